@@ -1,0 +1,118 @@
+//! The type checker: syntax tree to typed tree.
+//!
+//! A check that fails gives `None`, after reporting why or finding that an earlier error is the
+//! reason. Its callers pass the `None` on in silence, so one mistake is one diagnostic.
+
+mod declarations;
+mod expressions;
+pub(crate) mod layer;
+mod number;
+mod operators;
+mod statements;
+
+use num_bigint::BigInt;
+use p3_tables::model::{Cell, Target};
+use p3_tables::{Bits, Bytes};
+use rustc_hash::FxHashMap;
+use serde::Serialize;
+
+pub(crate) use self::declarations::Registers;
+use self::layer::LayerScope;
+use self::number::Number;
+use crate::Code;
+use crate::finding::{Finding, Origin, Site};
+use crate::syntax::ast::{Name, Span};
+use crate::typed::{Condition, InstanceId};
+
+/// The value of a `const`.
+#[derive(Clone, Debug, Serialize)]
+pub(crate) enum Constant {
+    Bool(bool),
+    /// With a width, a bit string; without, an Int.
+    Number(BigInt, Option<Bits>),
+}
+
+/// `None` stands for a constant whose definition has an error.
+pub(crate) type Constants = FxHashMap<Name, Option<Constant>>;
+
+/// A protocol as its instances see it.
+#[derive(Debug, Default, Serialize)]
+pub(crate) struct Layout {
+    /// Offsets count from the first bit on the wire. `None` for a field with an error.
+    pub fields: std::collections::BTreeMap<Name, Option<Target>>,
+    pub size: Bytes,
+    /// `None` if it may vary.
+    pub length: Option<Bytes>,
+    /// Whether it has an error, so that sizes mean nothing.
+    pub broken: bool,
+}
+
+/// A checked expression.
+enum Typed {
+    Bool(Condition),
+    Number(Number),
+}
+
+/// The cell whose statements are being checked.
+#[derive(Clone, Copy)]
+struct Within<'a> {
+    layer: &'a LayerScope<'a>,
+    cell: Cell,
+    /// Set inside a protocol.
+    head: Option<InstanceId>,
+}
+
+pub(crate) struct Checker<'a> {
+    constants: &'a Constants,
+    /// `None` where only constants can be seen.
+    within: Option<Within<'a>>,
+    origin: Origin,
+    in_length: bool,
+    /// Whether something was left out of the typed tree.
+    failed: bool,
+    pub findings: Vec<Finding>,
+}
+
+impl<'a> Checker<'a> {
+    /// A checker that sees only constants.
+    pub fn new(constants: &'a Constants) -> Self {
+        let (origin, findings) = (Origin::Own, Vec::new());
+        Self { constants, within: None, origin, in_length: false, failed: false, findings }
+    }
+
+    fn site(&self, span: Span) -> Site {
+        Site { origin: self.origin, span }
+    }
+
+    fn finding(&self, code: Code, span: Span, message: impl Into<String>) -> Finding {
+        Finding::new(code, self.site(span), message)
+    }
+
+    fn report<T>(&mut self, finding: Finding) -> Option<T> {
+        self.findings.push(finding);
+        None
+    }
+
+    fn error<T>(&mut self, code: Code, span: Span, message: impl Into<String>) -> Option<T> {
+        self.report(self.finding(code, span, message))
+    }
+
+    fn advise<T>(
+        &mut self,
+        code: Code,
+        span: Span,
+        message: impl Into<String>,
+        help: impl Into<String>,
+    ) -> Option<T> {
+        self.report(self.finding(code, span, message).help(help))
+    }
+}
+
+/// A number for a message. A huge one would take long to print, and help nobody.
+pub(crate) fn show(value: &BigInt) -> String {
+    match value.bits() {
+        0..=31 => value.to_string(),
+        32..=256 => format!("{value:#x}"),
+        bits => format!("a number of {bits} bits"),
+    }
+}

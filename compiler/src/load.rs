@@ -1,0 +1,188 @@
+//! Follows imports, and gives the declarations of all files in order, with the way back from a
+//! token to its line.
+
+use std::ops::Range;
+use std::sync::{Arc, OnceLock};
+
+use p3_tables::Digest;
+use rayon::prelude::*;
+use rustc_hash::{FxHashMap, FxHashSet};
+
+use crate::source::decode;
+use crate::syntax::ast::{Declaration, Item, Name, Span};
+use crate::syntax::{self, Chunk};
+use crate::{
+    Code, Diagnostic, Excerpt, Place, SourceError, SourceFile, Sources, import_path, limits,
+};
+
+/// Parsed chunks, by the hash of their text.
+pub(crate) type ChunkMemo = FxHashMap<Digest, Arc<Chunk>>;
+
+#[derive(Debug)]
+pub(crate) struct File {
+    name: String,
+    text: String,
+    pub is_root: bool,
+    line_starts: OnceLock<Vec<usize>>,
+}
+
+impl File {
+    fn place(&self, bytes: Range<usize>) -> Place {
+        /// Characters of a line shown on each side of a place, and of the place itself.
+        const SHOWN: usize = 120;
+        let starts = self.line_starts.get_or_init(|| {
+            let ends = memchr::memchr_iter(b'\n', self.text.as_bytes());
+            [0].into_iter().chain(ends.map(|end| end + 1)).collect()
+        });
+        let line = starts.partition_point(|&start| start <= bytes.start);
+        let line_end = starts.get(line).map_or(self.text.len(), |next| next - 1);
+        let before = &self.text[starts[line - 1]..bytes.start];
+        let (marked, after) = self.text[bytes.start..line_end].split_at(bytes.end.min(line_end) - bytes.start);
+        let column = before.chars().count();
+        let cut = before.char_indices().rev().nth(SHOWN - 1).map_or(0, |(at, _)| at);
+        let mut place = Place::new(&self.name, line as u32, column as u32 + 1);
+        place.excerpt = Excerpt {
+            before: before[cut..].to_owned(),
+            marked: marked.chars().take(SHOWN).collect(),
+            after: after.chars().take(if marked.len() > SHOWN { 0 } else { SHOWN }).collect(),
+        };
+        place
+    }
+}
+
+/// A declaration, and where it stands today.
+#[derive(Clone, Debug)]
+pub(crate) struct Located {
+    pub file: Arc<File>,
+    chunk: Arc<Chunk>,
+    chunk_start: usize,
+    index: usize,
+}
+
+impl Located {
+    pub fn declaration(&self) -> &Declaration {
+        &self.chunk.declarations[self.index]
+    }
+
+    pub fn item(&self) -> &Item {
+        &self.declaration().item
+    }
+
+    pub fn place(&self, span: Span) -> Place {
+        let tokens = &self.chunk.tokens[self.declaration().first_token..];
+        let token = |index: u32| tokens[(index as usize).min(tokens.len() - 1)].bytes();
+        let bytes = token(span.first).start..token(span.last).end;
+        self.file.place(self.chunk_start + bytes.start..self.chunk_start + bytes.end)
+    }
+}
+
+#[derive(Default)]
+pub(crate) struct Loaded {
+    /// An import's declarations stand where the import does.
+    pub declarations: Vec<Located>,
+    pub files: Vec<SourceFile>,
+    pub diagnostics: Vec<Diagnostic>,
+    pub chunks: ChunkMemo,
+    /// See [`Chunk::lost`].
+    lost: FxHashSet<Name>,
+    /// Whether a file is missing, which might have declared anything.
+    pub incomplete: bool,
+}
+
+impl Loaded {
+    pub fn new(root: &str, sources: &dyn Sources, memo: &ChunkMemo) -> Self {
+        let mut loader = Loader { loaded: Self::default(), seen: FxHashSet::default(), sources, memo };
+        loader.file(root, &|| Place::new(root, 1, 1), 0);
+        loader.loaded
+    }
+
+    /// Whether an error already reported may be the reason that `name` is unknown.
+    pub fn may_have_lost(&self, name: &Name) -> bool {
+        self.incomplete || self.lost.contains(name)
+    }
+
+    pub fn has_lost_names(&self) -> bool {
+        self.incomplete || !self.lost.is_empty()
+    }
+}
+
+struct Loader<'a> {
+    loaded: Loaded,
+    seen: FxHashSet<String>,
+    sources: &'a dyn Sources,
+    memo: &'a ChunkMemo,
+}
+
+impl Loader<'_> {
+    fn refuse(&mut self, code: Code, message: String, place: Place) {
+        self.loaded.incomplete = true;
+        self.loaded.diagnostics.push(Diagnostic::new(code.severity(), code, message, place));
+    }
+
+    fn file(&mut self, name: &str, named_at: &dyn Fn() -> Place, depth: usize) {
+        let fits = |file: SourceFile| {
+            (file.bytes.len() <= limits::FILE.get()).then_some(file).ok_or(SourceError::TooLarge)
+        };
+        let source = match self.sources.read(name).and_then(fits) {
+            Ok(source) if self.seen.insert(source.identity.clone()) => source,
+            Ok(_) => return,
+            Err(error) => {
+                let code = if error == SourceError::TooLarge { Code::Limit } else { Code::Unreadable };
+                return self.refuse(code, format!("cannot read {name}: {error}"), named_at());
+            }
+        };
+        if depth > limits::NESTING {
+            let message = format!("imports nest deeper than the limit of {}", limits::NESTING);
+            return self.refuse(Code::Limit, message, named_at());
+        }
+        let (name, text) = (source.name.clone(), decode(&source.bytes));
+        self.loaded.files.push(source);
+        if memchr::memchr(0, &text.as_bytes()[..text.len().min(512)]).is_some() {
+            return self.refuse(Code::Unreadable, format!("{name} is not text"), named_at());
+        }
+        let file = Arc::new(File { name, text, is_root: depth == 0, line_starts: OnceLock::new() });
+        let declarations = self.parse(&file);
+        if depth > 0 && declarations.iter().any(|found| found.item().parameter().is_some()) {
+            let message = format!("{} is a spec, and only a library can be imported", file.name);
+            return self.refuse(Code::Unreadable, message, named_at());
+        }
+        for declaration in declarations {
+            self.loaded.declarations.push(declaration.clone());
+            if let Item::Import(path, span) = declaration.item() {
+                self.file(&import_path(&file.name, path), &|| declaration.place(*span), depth + 1);
+            }
+        }
+    }
+
+    fn parse(&mut self, file: &Arc<File>) -> Vec<Located> {
+        /// Less text than this is not worth waking another thread for.
+        const PARALLEL_FROM: usize = 32 << 10;
+        let ranges = syntax::chunks(&file.text);
+        let together = if file.text.len() < PARALLEL_FROM { usize::MAX } else { 1 };
+        let parse = |range: Range<usize>| {
+            let text = &file.text[range.clone()];
+            let digest = Digest::of(text.as_bytes());
+            let chunk = self.memo.get(&digest).cloned().unwrap_or_else(|| Arc::new(Chunk::parse(text)));
+            (range.start, digest, chunk)
+        };
+        let chunks: Vec<_> = ranges.into_par_iter().with_min_len(together).map(parse).collect();
+        let mut declarations = Vec::new();
+        for (chunk_start, digest, chunk) in chunks {
+            let room = (limits::DIAGNOSTICS + 1).saturating_sub(self.loaded.diagnostics.len());
+            self.loaded.diagnostics.extend(chunk.errors.iter().take(room).map(|error| {
+                let place = file.place(chunk_start + error.bytes.start..chunk_start + error.bytes.end);
+                let bare = Diagnostic::new(error.code.severity(), error.code, &error.message, place);
+                Diagnostic { help: error.help.clone(), ..bare }
+            }));
+            self.loaded.lost.extend(chunk.lost.iter().cloned());
+            declarations.extend((0..chunk.declarations.len()).map(|index| Located {
+                file: file.clone(),
+                chunk: chunk.clone(),
+                chunk_start,
+                index,
+            }));
+            self.loaded.chunks.insert(digest, chunk);
+        }
+        declarations
+    }
+}

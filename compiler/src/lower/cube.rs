@@ -1,0 +1,173 @@
+//! Cubes, which fix some input bits, and ordered lists of them in which the first match wins.
+
+use p3_tables::Bits;
+use p3_tables::model::{Segment, Source, Test};
+use rustc_hash::FxHashSet;
+use smallvec::SmallVec;
+
+/// One bit of a layer's input, numbered as a [`Segment`]'s offset is.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(super) struct Input {
+    pub source: Source,
+    pub offset: Bits,
+}
+
+impl Input {
+    /// Whether `self` is the next more significant bit of a run whose top bit so far is `below`.
+    pub fn continues(self, below: Self) -> bool {
+        self.source == below.source
+            && match self.source {
+                Source::Packet => self.offset.0 + 1 == below.offset.0,
+                Source::Previous => self.offset.0 == below.offset.0 + 1,
+            }
+    }
+
+    /// The run of `width` bits whose least significant is `self`.
+    pub fn run(self, width: Bits) -> Segment {
+        let offset = match self.source {
+            Source::Packet => self.offset + Bits(1) - width,
+            Source::Previous => self.offset,
+        };
+        Segment { source: self.source, offset, width }
+    }
+}
+
+/// The fixed bits among 64 neighbouring inputs.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+struct Word {
+    place: (Source, u32),
+    mask: u64,
+    value: u64,
+}
+
+/// The inputs that have given values in some bits. The default is all inputs.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
+pub(super) struct Cube(SmallVec<[Word; 2]>);
+
+impl Cube {
+    /// Fixes one more bit. Returns false, and changes nothing, if it is fixed the other way.
+    pub fn fix(&mut self, input: Input, set: bool) -> bool {
+        let (place, bit) = ((input.source, input.offset.0 / 64), 1 << (input.offset.0 % 64));
+        let at = self.0.binary_search_by_key(&place, |word| word.place).unwrap_or_else(|at| {
+            self.0.insert(at, Word { place, mask: 0, value: 0 });
+            at
+        });
+        let (word, value) = (&mut self.0[at], if set { bit } else { 0 });
+        if word.mask & bit != 0 {
+            return word.value & bit == value;
+        }
+        word.mask |= bit;
+        word.value |= value;
+        true
+    }
+
+    fn word(&self, place: (Source, u32)) -> (u64, u64) {
+        let at = self.0.binary_search_by_key(&place, |word| word.place);
+        at.map_or((0, 0), |at| (self.0[at].mask, self.0[at].value))
+    }
+
+    /// Whether every input of `other` is one of `self`.
+    pub fn covers(&self, other: &Self) -> bool {
+        self.0.iter().all(|word| {
+            let (mask, value) = other.word(word.place);
+            mask & word.mask == word.mask && value & word.mask == word.value
+        })
+    }
+
+    fn meets(&self, other: &Self) -> bool {
+        self.0.iter().all(|word| {
+            let (mask, value) = other.word(word.place);
+            (value ^ word.value) & mask & word.mask == 0
+        })
+    }
+
+    /// `self`'s values in the bits that `shape` fixes, if it fixes them all.
+    fn narrowed_to(&self, shape: &Self) -> Option<Self> {
+        let narrow = |word: &Word| {
+            let (mask, value) = self.word(word.place);
+            (mask & word.mask == word.mask).then_some(Word { value: value & word.mask, ..*word })
+        };
+        shape.0.iter().map(narrow).collect::<Option<_>>().map(Self)
+    }
+
+    /// The cube as runs of at most 64 bits.
+    pub fn tests(&self) -> Vec<Test> {
+        let mut tests: Vec<Test> = Vec::new();
+        for &Word { place: (source, index), mut mask, value } in &self.0 {
+            while mask != 0 {
+                let bit = mask.trailing_zeros();
+                mask &= mask - 1;
+                let (offset, set) = (Bits(index * 64 + bit), value >> bit & 1);
+                match tests.last_mut() {
+                    Some(Test { segment, value }) if segment.source == source && segment.end() == offset && segment.width.0 < 64 => {
+                        *value = match source {
+                            Source::Packet => *value << 1 | set,
+                            Source::Previous => *value | set << segment.width.0,
+                        };
+                        segment.width.0 += 1;
+                    }
+                    _ => tests.push(Test { segment: Segment { source, offset, width: Bits(1) }, value: set }),
+                }
+            }
+        }
+        tests
+    }
+}
+
+/// A list being built, which knows whether one of its cubes hides a newcomer.
+pub(super) struct Rows<T> {
+    rows: Vec<(Cube, T)>,
+    /// Once the list is long, its cubes and their distinct masks. Most tables have few masks, so
+    /// a look-up for each beats a scan of the rows.
+    cubes: FxHashSet<Cube>,
+    shapes: FxHashSet<Cube>,
+}
+
+impl<T> Rows<T> {
+    const SCANNED: usize = 8;
+    /// Rows of further masks hide nothing, which costs some rows and keeps the time linear.
+    const SHAPES: usize = 128;
+
+    pub fn new() -> Self {
+        Self { rows: Vec::new(), cubes: FxHashSet::default(), shapes: FxHashSet::default() }
+    }
+
+    pub fn len(&self) -> usize {
+        self.rows.len()
+    }
+
+    pub fn hides(&self, cube: &Cube) -> bool {
+        self.rows.iter().take(Self::SCANNED).any(|(row, _)| row.covers(cube))
+            || self.shapes.iter().any(|shape| cube.narrowed_to(shape).is_some_and(|c| self.cubes.contains(&c)))
+    }
+
+    /// Adds a row that [`hides`](Self::hides) has passed.
+    pub fn push(&mut self, cube: Cube, outcome: T) {
+        if self.rows.len() >= Self::SCANNED {
+            if self.shapes.len() < Self::SHAPES {
+                self.shapes.insert(Cube(cube.0.iter().map(|word| Word { value: 0, ..*word }).collect()));
+            }
+            self.cubes.insert(cube.clone());
+        }
+        self.rows.push((cube, outcome));
+    }
+
+    /// The list, less each row whose inputs would get the same outcome from a row just below.
+    pub fn finish(self, same: impl Fn(&T, &T) -> bool) -> Vec<(Cube, T)> {
+        /// How far down to look for that row.
+        const REACH: usize = 32;
+        if self.rows.len() < 2 {
+            return self.rows;
+        }
+        let mut kept: Vec<(Cube, T)> = Vec::with_capacity(self.rows.len());
+        for (cube, outcome) in self.rows.into_iter().rev() {
+            let met = kept.iter().rev().take(REACH).filter(|(below, _)| below.meets(&cube));
+            let needless = met.take_while(|(_, other)| same(&outcome, other)).any(|(below, _)| below.covers(&cube));
+            if !needless {
+                kept.push((cube, outcome));
+            }
+        }
+        kept.reverse();
+        kept
+    }
+}

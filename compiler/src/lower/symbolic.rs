@@ -1,0 +1,187 @@
+//! Values in terms of a layer's inputs.
+
+use num_bigint::BigInt;
+use num_integer::Integer;
+use num_traits::{Signed, Zero};
+use p3_tables::Bits;
+use p3_tables::model::Source;
+
+use super::cube::Input;
+use super::linear::Linear;
+use super::run::{Run, State};
+use crate::typed::{Arithmetic, Atom, InstanceId, Step, Value};
+
+/// What one bit of a value or a register holds.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(super) enum Bit {
+    Zero,
+    One,
+    Input(Input),
+    /// The result of the comparing command at this place in [`Run::flags`].
+    Flag(u32),
+}
+
+impl From<bool> for Bit {
+    fn from(set: bool) -> Self {
+        if set { Self::One } else { Self::Zero }
+    }
+}
+
+/// Why tables cannot hold a value, and the way round.
+#[derive(Clone, Copy)]
+pub(super) struct Refusal(pub &'static str, pub &'static str);
+
+pub(super) const FLAG_READ: Refusal = Refusal(
+    "this reads what `lg` or `eq` wrote in the same cell, and a cell's commands run at once",
+    "read the register in the next layer",
+);
+const NOT_WIRED: Refusal = Refusal(
+    "tables cannot compute the bits of this value",
+    "they add and multiply only for a `length`; elsewhere use slices, `++`, shifts, `&` and `|`",
+);
+const PRODUCT: Refusal = Refusal(
+    "tables cannot multiply two values that both vary",
+    "branch on one of them with `if`, and use a constant in each branch",
+);
+const QUOTIENT: Refusal = Refusal(
+    "tables can divide only by a constant power of two",
+    "branch on the value with `if`, and use a constant in each branch",
+);
+const FOREIGN_LENGTH: Refusal = Refusal(
+    "cells B0 and B1 cannot see a length that cell A chooses with `if`",
+    "test the field that the length comes from, or move this to `cellA`",
+);
+
+#[derive(Clone, Debug)]
+pub(super) enum Symbol {
+    Constant(BigInt),
+    /// The least significant bit first, with zeros understood above the last.
+    Wire(Vec<Bit>),
+    Linear(Linear),
+}
+
+impl Symbol {
+    /// The same value as a `Constant`, if it is one.
+    fn settled(self) -> Self {
+        match &self {
+            Self::Wire(wire) if wire.iter().all(|bit| matches!(bit, Bit::Zero | Bit::One)) => {
+                Linear::of_wire(wire).map_or(self, |sum| Self::Constant(sum.constant))
+            }
+            Self::Linear(sum) => sum.as_constant().cloned().map_or(self, Self::Constant),
+            _ => self,
+        }
+    }
+
+    pub fn into_wire(self) -> Result<Vec<Bit>, Refusal> {
+        match self {
+            Self::Constant(value) if value.is_negative() => Err(NOT_WIRED),
+            Self::Constant(value) => Ok((0..value.bits()).map(|bit| value.bit(bit).into()).collect()),
+            Self::Wire(wire) => Ok(wire),
+            Self::Linear(sum) => sum.as_wire().ok_or(NOT_WIRED),
+        }
+    }
+
+    pub fn into_linear(self) -> Result<Linear, Refusal> {
+        match self {
+            Self::Constant(value) => Ok(value.into()),
+            Self::Wire(wire) => Linear::of_wire(&wire).ok_or(FLAG_READ),
+            Self::Linear(sum) => Ok(sum),
+        }
+    }
+
+    fn slice(self, low: usize, width: Option<usize>) -> Result<Self, Refusal> {
+        let bits = self.into_wire()?.into_iter().skip(low);
+        Ok(Self::Wire(bits.take(width.unwrap_or(usize::MAX)).collect()))
+    }
+
+    fn arithmetic(self, operator: Arithmetic, right: Self) -> Result<Self, Refusal> {
+        Ok(match (operator, self.settled(), right) {
+            (Arithmetic::Add, left, right) => Self::Linear(left.into_linear()?.plus(right.into_linear()?)),
+            (Arithmetic::Subtract, left, right) => {
+                Self::Linear(left.into_linear()?.plus(right.into_linear()?.times(&(-1).into())))
+            }
+            (Arithmetic::Multiply, Self::Constant(factor), other)
+            | (Arithmetic::Multiply, other, Self::Constant(factor)) => Self::Linear(other.into_linear()?.times(&factor)),
+            (Arithmetic::Multiply, ..) => return Err(PRODUCT),
+            (_, Self::Constant(left), Self::Constant(right)) if !right.is_zero() => {
+                let (quotient, remainder) = left.div_mod_floor(&right);
+                Self::Constant(if operator == Arithmetic::Divide { quotient } else { remainder })
+            }
+            (_, left, Self::Constant(right)) if right.is_positive() && right.magnitude().count_ones() == 1 => {
+                let bits = right.bits() as usize - 1;
+                if operator == Arithmetic::Divide { left.slice(bits, None)? } else { left.slice(0, Some(bits))? }
+            }
+            _ => return Err(QUOTIENT),
+        })
+    }
+}
+
+impl Run<'_> {
+    pub fn is_present(&self, instance: InstanceId) -> bool {
+        self.layer.instance(instance).head == self.head
+    }
+
+    pub fn names_absent(&self, value: &Value) -> bool {
+        matches!(value.atom, Atom::Field { instance, .. } | Atom::Length(instance) if !self.is_present(instance))
+            || value.steps.iter().any(|step| match step {
+                Step::Join(inner, _) | Step::Arithmetic(_, inner) => self.names_absent(inner),
+                _ => false,
+            })
+    }
+
+    /// A value that names no absent instance.
+    pub fn symbol(&self, value: &Value, state: &State<'_>) -> Result<Symbol, Refusal> {
+        let first = self.atom(&value.atom, state)?;
+        Ok(value.steps.iter().try_fold(first, |left, step| self.step(left, step, state))?.settled())
+    }
+
+    fn atom(&self, atom: &Atom, state: &State<'_>) -> Result<Symbol, Refusal> {
+        let input = |source| move |offset| Bit::Input(Input { source, offset: Bits(offset) });
+        Ok(match *atom {
+            Atom::Constant(ref value) => Symbol::Constant(value.clone()),
+            Atom::Field { instance, offset, width } => {
+                let first = self.layer.instance(instance).offset.bits() + offset;
+                Symbol::Wire((first.0..(first + width).0).rev().map(input(Source::Packet)).collect())
+            }
+            Atom::Own(bits) => Symbol::Wire(state.registers[bits.offset.get()..bits.end().get()].to_vec()),
+            Atom::Previous(bits) => Symbol::Wire((bits.offset.0..bits.end().0).map(input(Source::Previous)).collect()),
+            Atom::Length(id) if id == self.layer.heads[self.head.get()].instance => {
+                Symbol::Linear(state.head_length.as_deref().ok_or(FOREIGN_LENGTH)?.clone()).settled()
+            }
+            Atom::Length(id) => Symbol::Constant(self.layer.instance(id).length.0.into()),
+        })
+    }
+
+    fn step(&self, left: Symbol, step: &Step, state: &State<'_>) -> Result<Symbol, Refusal> {
+        let left = if matches!(left, Symbol::Linear(_)) { left.settled() } else { left };
+        let mut wire = match step {
+            Step::Slice { low, width } => return left.slice(low.get(), Some(width.get())),
+            Step::ShiftRight(by) => return left.slice(by.get(), None),
+            Step::Arithmetic(operator, right) => return left.arithmetic(*operator, self.symbol(right, state)?),
+            Step::ShiftLeft { by, keep: None } if !matches!(left, Symbol::Wire(_)) => {
+                return Ok(Symbol::Linear(left.into_linear()?.times(&(BigInt::from(1) << by.0))));
+            }
+            _ => left.into_wire()?,
+        };
+        match step {
+            Step::Join(low, width) => {
+                let mut low = self.symbol(low, state)?.into_wire()?;
+                low.resize(width.get(), Bit::Zero);
+                wire.splice(..0, low);
+            }
+            Step::And(mask) => {
+                (0..).zip(&mut wire).filter(|(at, _)| !mask.bit(*at)).for_each(|(_, bit)| *bit = Bit::Zero);
+            }
+            Step::Or(mask) => {
+                wire.resize(wire.len().max(mask.bits() as usize), Bit::Zero);
+                (0..).zip(&mut wire).filter(|(at, _)| mask.bit(*at)).for_each(|(_, bit)| *bit = Bit::One);
+            }
+            Step::ShiftLeft { by, keep } => {
+                wire.splice(..0, std::iter::repeat_n(Bit::Zero, by.get()));
+                wire.truncate(keep.map_or(usize::MAX, Bits::get));
+            }
+            Step::Slice { .. } | Step::ShiftRight(_) | Step::Arithmetic(..) => {}
+        }
+        Ok(Symbol::Wire(wire))
+    }
+}

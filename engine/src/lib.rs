@@ -1,0 +1,35 @@
+//! Runs compiled P3 tables on packets. This crate knows nothing of P3 source or of gRPC.
+//!
+//! A [`Parser`] is made from a release, never changes, and can be shared between threads. Each
+//! thread brings its own [`Batch`], which holds the results; once that has grown to the size
+//! needed, parsing allocates nothing.
+//!
+//! ```no_run
+//! use p3_engine::{Batch, Parser};
+//! use p3_tables::Release;
+//!
+//! # let packets: Vec<Vec<u8>> = Vec::new();
+//! let parser = Parser::new(Release::from_image(&std::fs::read("full.p3i")?)?.into());
+//! let port = parser.register("l4", "dport").ok_or("no such register")?;
+//! let mut batch = Batch::new();
+//! for result in parser.parse(&packets, &mut batch) {
+//!     println!("{} {:?}", result.status(), result.get(port));
+//! }
+//! # Ok::<(), Box<dyn std::error::Error>>(())
+//! ```
+//!
+//! A batch goes through the pipeline a layer at a time. Each head of each layer is a *station*
+//! with a queue of the packets that have come to it, so that like packets are handled together.
+
+mod graph;
+mod load;
+mod lookup;
+mod parser;
+mod prepare;
+mod record;
+mod results;
+mod step;
+
+pub use parser::{Parser, Start};
+pub use record::Batch;
+pub use results::{LayerHandle, LayerResult, PacketResult, RegisterHandle, Results};

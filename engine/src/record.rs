@@ -1,0 +1,93 @@
+//! The words that hold one packet's progress, and then its result.
+//!
+//! | word | holds |
+//! | --- | --- |
+//! | [`LINK`] | the next record in the same station's queue |
+//! | [`STATE`] | the offset (low 32 bits), the pending header's id (16) and the status (16) |
+//! | from [`RAN`] | a bit for the inputs, always set, then a bit for each layer that was recorded |
+//! | then | the words of the inputs that the first layer reads |
+//! | then, for each layer | its offset (low 32 bits) and its head; then its stored register words |
+//!
+//! A layer's words mean nothing unless its bit is set, so they need no clearing between packets.
+
+use p3_tables::{Bytes, HeaderId, Status};
+
+pub(crate) const LINK: usize = 0;
+pub(crate) const STATE: usize = 1;
+pub(crate) const RAN: usize = 2;
+
+/// The link that ends a queue.
+pub(crate) const END: u64 = u64::MAX;
+
+/// The [`STATE`] word.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct State(pub u64);
+
+impl State {
+    /// At offset 0, and `ok` so far. Adding an offset to it moves it on.
+    pub fn pending(header: Option<HeaderId>) -> Self {
+        Self(u64::from(header.map_or(0, HeaderId::get)) << 32)
+    }
+
+    pub fn stopped(self, status: Status) -> Self {
+        Self(self.0 | if status == Status::Malformed { 2 } else { 1 } << 48)
+    }
+
+    #[inline]
+    pub fn offset(self) -> Bytes {
+        Bytes(self.0 as u32)
+    }
+
+    #[inline]
+    pub fn header(self) -> Option<HeaderId> {
+        HeaderId::new((self.0 >> 32) as u16)
+    }
+
+    #[inline]
+    pub fn status(self) -> Status {
+        match self.0 >> 48 {
+            0 => Status::Ok,
+            1 => Status::Truncated,
+            _ => Status::Malformed,
+        }
+    }
+}
+
+/// One of the bits from [`RAN`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct RanBit {
+    pub word: usize,
+    pub mask: u64,
+}
+
+impl RanBit {
+    /// Bit 0 is the inputs', and the layer at place `n` has bit `n + 1`.
+    pub fn nth(bit: usize) -> Self {
+        Self { word: RAN + bit / 64, mask: 1 << (bit % 64) }
+    }
+
+    #[inline]
+    pub fn is_set(self, record: &[u64]) -> bool {
+        record.get(self.word).is_some_and(|word| word & self.mask != 0)
+    }
+}
+
+/// Room for the results of one call. Keep one for each thread, and use it again, with any parser.
+#[derive(Debug, Default)]
+pub struct Batch {
+    pub(crate) records: Vec<u64>,
+    /// For each station, the link to the first record in its queue.
+    pub(crate) queues: Vec<u64>,
+    /// The previous layer's words, gathered for the packet at hand.
+    pub(crate) previous: Vec<u64>,
+}
+
+impl Batch {
+    /// The number of packets a call at which parsing is fastest. Any number works.
+    pub const PACKETS: usize = 256;
+
+    /// An empty batch. It grows as needed.
+    pub fn new() -> Self {
+        Self::default()
+    }
+}

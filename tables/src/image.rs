@@ -1,0 +1,84 @@
+//! A release as one file. `docs/formats.md` describes the bytes.
+
+use std::collections::{HashMap, HashSet};
+use std::sync::Arc;
+
+use crate::{Digest, InvalidTables, Layer, Manifest, Release};
+
+const MAGIC: &[u8; 8] = b"\x89P3IMG\r\n";
+
+/// The newest format of images, layers and manifests that this version reads, and the one it writes.
+pub const IMAGE_VERSION: u32 = 1;
+
+/// Why bytes are not an image, a layer or a manifest.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum ImageError {
+    /// It does not start as an image does.
+    #[error("not a P3 image")]
+    NotAnImage,
+    /// Another version of the product wrote it.
+    #[error("the tables are in format {0}, and this version reads format {IMAGE_VERSION}; upgrade it")]
+    Version(u32),
+    /// It was cut off or altered.
+    #[error("the image is cut off or damaged: its checksum does not match")]
+    Checksum,
+    /// The named part makes no sense.
+    #[error("a {0} cannot be decoded")]
+    Undecodable(&'static str),
+    /// It decodes, but breaks a rule.
+    #[error(transparent)]
+    Invalid(#[from] InvalidTables),
+}
+
+/// Whether `bytes` claim to be an image, rather than source text.
+pub fn is_image(bytes: &[u8]) -> bool {
+    bytes.starts_with(MAGIC)
+}
+
+impl Release {
+    /// The release as a versioned, checksummed file.
+    pub fn to_image(&self) -> Vec<u8> {
+        let mut image = [MAGIC.as_slice(), &IMAGE_VERSION.to_le_bytes()].concat();
+        let mut seen = HashSet::new();
+        let layers = self.layers().iter().filter(|layer| seen.insert(layer.digest()));
+        for part in [self.encoded_manifest()].into_iter().chain(layers.map(|l| l.encoded())) {
+            image.extend((part.len() as u64).to_le_bytes());
+            image.extend(part);
+        }
+        let checksum = Digest::of(&image);
+        image.extend(checksum.0);
+        image
+    }
+
+    /// Reads and checks an image.
+    pub fn from_image(image: &[u8]) -> Result<Self, ImageError> {
+        let rest = image.strip_prefix(MAGIC).ok_or(ImageError::NotAnImage)?;
+        let (version, rest) = rest.split_first_chunk().ok_or(ImageError::Checksum)?;
+        match u32::from_le_bytes(*version) {
+            IMAGE_VERSION => {}
+            other => return Err(ImageError::Version(other)),
+        }
+        let (mut body, checksum) = rest.split_last_chunk::<32>().ok_or(ImageError::Checksum)?;
+        if Digest::of(&image[..image.len() - checksum.len()]).0 != *checksum {
+            return Err(ImageError::Checksum);
+        }
+        let manifest = Manifest::decode(take_part(&mut body)?)?;
+        let mut found = HashMap::new();
+        while !body.is_empty() {
+            let layer = Layer::decode(take_part(&mut body)?.to_vec())?;
+            found.insert(layer.digest(), Arc::new(layer));
+        }
+        let layers = manifest.layers.iter().filter_map(|(_, d)| found.get(d).cloned()).collect();
+        Ok(Self::link(manifest, layers)?)
+    }
+}
+
+fn take_part<'a>(body: &mut &'a [u8]) -> Result<&'a [u8], ImageError> {
+    let part = body.split_first_chunk().and_then(|(length, rest)| {
+        rest.split_at_checked(usize::try_from(u64::from_le_bytes(*length)).ok()?)
+    });
+    let (part, rest) = part.ok_or(ImageError::Undecodable("part of the image"))?;
+    *body = rest;
+    Ok(part)
+}
