@@ -79,7 +79,12 @@ impl Compiler {
     }
 
     /// As [`build`](Self::build), sharing layers with other builds through `cache`.
-    pub fn build_cached(&mut self, root: &str, sources: &dyn Sources, cache: &dyn LayerCache) -> Build {
+    pub fn build_cached(
+        &mut self,
+        root: &str,
+        sources: &dyn Sources,
+        cache: &dyn LayerCache,
+    ) -> Build {
         on_compiler_threads(|| self.run(root, sources, Some(cache)))
     }
 
@@ -92,7 +97,8 @@ impl Compiler {
         // first build can still say what changed.
         let history = Digest::of(format!("last build of {root}").as_bytes());
         if let Some(cache) = cache.filter(|_| self.layers.is_empty()) {
-            let last: Vec<(Name, Digest)> = cache.get(history).and_then(|v| decode(&v)).unwrap_or_default();
+            let last: Vec<(Name, Digest)> =
+                cache.get(history).and_then(|v| decode(&v)).unwrap_or_default();
             let load = |(name, key)| Some((name, Arc::new(Compiled::load(key, cache)?)));
             self.layers = last.into_par_iter().filter_map(load).collect();
         }
@@ -103,7 +109,12 @@ impl Compiler {
         let release = (!spec.guessed && !report.has_errors()).then(|| link(&spec, &layers));
         let release = release.and_then(|linked| {
             let failure = |error: p3_tables::InvalidTables| {
-                report.push(Diagnostic::new(Severity::Error, Code::NoTable, error.to_string(), Place::new(root, 1, 1)));
+                report.push(Diagnostic::new(
+                    Severity::Error,
+                    Code::NoTable,
+                    error.to_string(),
+                    Place::new(root, 1, 1),
+                ));
             };
             linked.map(Arc::new).map_err(failure).ok()
         });
@@ -117,7 +128,11 @@ impl Compiler {
         Build { is_library, diagnostics, reports, release, layers, cache_keys, files: loaded.files }
     }
 
-    fn layers(&self, spec: &Spec<'_>, cache: Option<&dyn LayerCache>) -> Vec<(BuiltLayer, LayerReport)> {
+    fn layers(
+        &self,
+        spec: &Spec<'_>,
+        cache: Option<&dyn LayerCache>,
+    ) -> Vec<(BuiltLayer, LayerReport)> {
         let entry = spec.entry();
         let inputs = (0..spec.layers.len()).map(|place| {
             let input = LayerInput::new(spec, place, Some(place) == entry);
@@ -125,10 +140,16 @@ impl Compiler {
             (input, key, last)
         });
         let inputs: Vec<_> = inputs.collect();
-        let changed = inputs.iter().filter(|(_, key, last)| last.is_none_or(|last| last.key != *key)).count();
-        let build = |(layer, (input, key, last)): (&crate::spec::Layer<'_>, (LayerInput<'_>, Digest, Option<&Arc<Compiled>>))| {
+        let changed =
+            inputs.iter().filter(|(_, key, last)| last.is_none_or(|last| last.key != *key)).count();
+        let build = |(layer, (input, key, last)): (
+            &crate::spec::Layer<'_>,
+            (LayerInput<'_>, Digest, Option<&Arc<Compiled>>),
+        )| {
             let cache = cache.filter(|_| !input.broken);
-            let (compiled, result, reason) = if let Some(last) = last.filter(|last| last.key == key && !input.broken) {
+            let (compiled, result, reason) = if let Some(last) =
+                last.filter(|last| last.key == key && !input.broken)
+            {
                 (last.clone(), LayerOutcome::Cached, "unchanged".to_owned())
             } else if let Some(found) = cache.and_then(|cache| Compiled::load(key, cache)) {
                 (Arc::new(found), LayerOutcome::Cached, "built before".to_owned())
@@ -142,7 +163,8 @@ impl Compiler {
                 };
                 (Arc::new(compiled), LayerOutcome::Compiled, reason)
             };
-            let protocols = input.body.instances.iter().map(|line| spec.protocols.get(&line.protocol.name));
+            let protocols =
+                input.body.instances.iter().map(|line| spec.protocols.get(&line.protocol.name));
             let built = BuiltLayer {
                 compiled,
                 broken: input.broken,
@@ -156,7 +178,13 @@ impl Compiler {
         spec.layers.par_iter().zip(inputs).with_min_len(together).map(build).collect()
     }
 
-    fn remember(&mut self, spec: &Spec<'_>, layers: &[BuiltLayer], history: Digest, cache: Option<&dyn LayerCache>) {
+    fn remember(
+        &mut self,
+        spec: &Spec<'_>,
+        layers: &[BuiltLayer],
+        history: Digest,
+        cache: Option<&dyn LayerCache>,
+    ) {
         let mut before = std::mem::take(&mut self.layers);
         let mut changed = before.len() != layers.len();
         for (layer, built) in spec.layers.iter().zip(layers) {
@@ -174,13 +202,21 @@ impl Compiler {
 
 fn link(spec: &Spec<'_>, layers: &[BuiltLayer]) -> Result<Release, p3_tables::InvalidTables> {
     let tables: Vec<_> = layers.iter().filter_map(|layer| layer.compiled.tables.clone()).collect();
-    let digest = |layer: &BuiltLayer| layer.compiled.tables.as_ref().map_or(layer.compiled.key, |t| t.digest());
-    let input = |(name, bits): &(Name, _)| Some(Register { name: name.to_string(), bits: (*bits)? });
+    let digest = |layer: &BuiltLayer| {
+        layer.compiled.tables.as_ref().map_or(layer.compiled.key, |t| t.digest())
+    };
+    let input =
+        |(name, bits): &(Name, _)| Some(Register { name: name.to_string(), bits: (*bits)? });
     let manifest = Manifest {
         register_file: spec.register_file,
         protocols: spec.pset.iter().map(|name| name.to_string()).collect(),
         inputs: spec.inputs.declared.iter().filter_map(input).collect(),
-        layers: spec.layers.iter().zip(layers).map(|(l, built)| (l.name.to_string(), digest(built))).collect(),
+        layers: spec
+            .layers
+            .iter()
+            .zip(layers)
+            .map(|(l, built)| (l.name.to_string(), digest(built)))
+            .collect(),
     };
     Release::link(manifest, tables)
 }
@@ -265,9 +301,14 @@ impl Build {
     pub fn program(&self) -> Option<Program> {
         let manifest = self.release.as_ref()?.manifest();
         let layers = manifest.layers.iter().zip(&self.layers);
-        let decoded = layers.map(|((name, _), built)| Some((name.clone(), decode(&built.compiled.typed)?)));
+        let decoded =
+            layers.map(|((name, _), built)| Some((name.clone(), decode(&built.compiled.typed)?)));
         let layers = on_compiler_threads(|| decoded.collect::<Option<_>>())?;
-        Some(Program { protocols: manifest.protocols.clone(), inputs: manifest.inputs.clone(), layers })
+        Some(Program {
+            protocols: manifest.protocols.clone(),
+            inputs: manifest.inputs.clone(),
+            layers,
+        })
     }
 
     /// For each row of a cell of the layer at `place`, the branches that lead to it.

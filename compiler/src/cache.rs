@@ -53,7 +53,9 @@ pub(crate) struct Summary {
 impl Compiled {
     pub fn new(key: Digest, input: &LayerInput<'_>) -> Self {
         let (typed, mut findings) = check::layer::check(input);
-        let lowered = typed.as_ref().and_then(|typed| lower::lower(typed, input.body.name.span, &mut findings));
+        let lowered = typed
+            .as_ref()
+            .and_then(|typed| lower::lower(typed, input.body.name.span, &mut findings));
         let (tables, trails) = lowered.unzip();
         Self {
             key,
@@ -73,13 +75,20 @@ impl Compiled {
 
     pub fn load(key: Digest, cache: &dyn LayerCache) -> Option<Self> {
         let value = cache.get(key)?;
-        let ((summary, tables, typed), rest): ((Summary, _, _), _) = postcard::take_from_bytes(&value).ok()?;
+        let ((summary, tables, typed), rest): ((Summary, _, _), _) =
+            postcard::take_from_bytes(&value).ok()?;
         let (tables, rest) = rest.split_at_checked(tables)?;
         let (typed, trails) = rest.split_at_checked(typed)?;
         let tables = match tables {
             [] => None,
             encoded => Some(Arc::new(Layer::decode(encoded.to_vec()).ok()?)),
         };
-        (summary.reads.key() == key).then(|| Self { key, summary, tables, typed: typed.into(), trails: trails.into() })
+        (summary.reads.key() == key).then(|| Self {
+            key,
+            summary,
+            tables,
+            typed: typed.into(),
+            trails: trails.into(),
+        })
     }
 }

@@ -141,7 +141,12 @@ pub struct Diagnostic {
 
 impl Diagnostic {
     /// A diagnostic with no help.
-    pub fn new(severity: Severity, code: impl ToString, message: impl Into<String>, place: Place) -> Self {
+    pub fn new(
+        severity: Severity,
+        code: impl ToString,
+        message: impl Into<String>,
+        place: Place,
+    ) -> Self {
         Self { severity, code: code.to_string(), message: message.into(), place, help: None }
     }
 

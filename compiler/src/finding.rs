@@ -80,7 +80,10 @@ impl Finding {
 }
 
 /// The candidate that `name` is most likely a slip for. Ties go to the first in the alphabet.
-pub(crate) fn nearest<'a>(name: &str, candidates: impl IntoIterator<Item = &'a str>) -> Option<&'a str> {
+pub(crate) fn nearest<'a>(
+    name: &str,
+    candidates: impl IntoIterator<Item = &'a str>,
+) -> Option<&'a str> {
     /// Edit distance is quadratic, and nobody types a longer name.
     const LONGEST: usize = 64;
     /// Keeps a spec with very many names and very many slips from taking minutes.

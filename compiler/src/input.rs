@@ -64,14 +64,17 @@ impl Reads {
     pub fn change_since(&self, before: &Self) -> String {
         /// More causes than this are only counted.
         const NAMED: usize = 3;
-        let differs = |(dependency, value): &(&Dependency, &Vec<u8>)| before.0.get(dependency).is_some_and(|old| old != *value);
+        let differs = |(dependency, value): &(&Dependency, &Vec<u8>)| {
+            before.0.get(dependency).is_some_and(|old| old != *value)
+        };
         let mut changed: Vec<&Dependency> = self.0.iter().filter(differs).map(|(d, _)| d).collect();
         // What is newly read, or no longer, is nearly always the effect of another change.
         if changed.is_empty() {
             changed.extend(self.0.keys().filter(|dependency| !before.0.contains_key(dependency)));
             changed.extend(before.0.keys().filter(|dependency| !self.0.contains_key(dependency)));
         }
-        let mut causes: Vec<_> = changed.iter().take(NAMED).map(|d| format!("{d} changed")).collect();
+        let mut causes: Vec<_> =
+            changed.iter().take(NAMED).map(|d| format!("{d} changed")).collect();
         match changed.len() {
             0 => causes.push("not in the cache".to_owned()),
             count if count > NAMED => causes.push(format!("and {} more", count - NAMED)),
@@ -144,7 +147,13 @@ impl<'a> LayerInput<'a> {
             headers.insert(name);
             if let Some(head) = head {
                 input.broken |= head.at.declaration().broken;
-                values.extend(head.body.uses.values.iter().filter(|name| !body.declares(Cell::A.index(), name)));
+                values.extend(
+                    head.body
+                        .uses
+                        .values
+                        .iter()
+                        .filter(|name| !body.declares(Cell::A.index(), name)),
+                );
                 headers.extend(&head.body.uses.headers);
             }
         }
@@ -159,8 +168,15 @@ impl<'a> LayerInput<'a> {
     fn read_values(&mut self, spec: &'a Spec<'a>, place: usize, values: BTreeSet<&'a Name>) {
         let mut previous = FxHashMap::default();
         for (cell, file) in spec.previous(place).into_iter().filter(|_| !values.is_empty()) {
-            let moved = |bits: Target| Target { offset: cell.base(spec.register_file) + bits.offset, ..bits };
-            previous.extend(file.declared.iter().map(|(name, bits)| (name, bits.filter(|_| !file.broken).map(moved))));
+            let moved = |bits: Target| Target {
+                offset: cell.base(spec.register_file) + bits.offset,
+                ..bits
+            };
+            previous.extend(
+                file.declared
+                    .iter()
+                    .map(|(name, bits)| (name, bits.filter(|_| !file.broken).map(moved))),
+            );
         }
         let mut constants: BTreeSet<&Name> = self.body.uses.constants.iter().collect();
         for name in values {
@@ -171,7 +187,9 @@ impl<'a> LayerInput<'a> {
                 constants.insert(name);
             }
         }
-        for (name, value) in constants.into_iter().filter_map(|name| spec.constants.get_key_value(name)) {
+        for (name, value) in
+            constants.into_iter().filter_map(|name| spec.constants.get_key_value(name))
+        {
             self.reads.add(Dependency::Constant(name.clone()), value);
             self.constants.insert(name.clone(), value.clone());
         }

@@ -53,7 +53,8 @@ impl Interpreter<'_> {
             if std::mem::take(&mut skip) {
                 continue;
             }
-            let takes = |head: &crate::typed::Head| layer.instance(head.instance).protocol == *protocol;
+            let takes =
+                |head: &crate::typed::Head| layer.instance(head.instance).protocol == *protocol;
             let Some(head) = layer.heads.iter().position(takes) else { continue };
             let mut run = Run::new(layer, head, &packet[parsed.offset.get()..], registers);
             let length = match run.layer() {
@@ -66,10 +67,12 @@ impl Interpreter<'_> {
             let mut record = ParsedLayer::new(name, protocol.as_str(), parsed.offset, length);
             for cell in Cell::ALL {
                 let file = &run.files[cell.index()];
-                record.registers.extend(layer.cells[cell.index()].registers.iter().map(|register| {
-                    let value = bits_of(file, register.bits);
-                    (register.name.clone(), RegisterValue::from_words(value.iter_u64_digits()))
-                }));
+                record.registers.extend(layer.cells[cell.index()].registers.iter().map(
+                    |register| {
+                        let value = bits_of(file, register.bits);
+                        (register.name.clone(), RegisterValue::from_words(value.iter_u64_digits()))
+                    },
+                ));
                 previous |= file << cell.base(layer.register_file).0;
             }
             parsed.layers.push(record);

@@ -37,7 +37,8 @@ impl File {
         let line = starts.partition_point(|&start| start <= bytes.start);
         let line_end = starts.get(line).map_or(self.text.len(), |next| next - 1);
         let before = &self.text[starts[line - 1]..bytes.start];
-        let (marked, after) = self.text[bytes.start..line_end].split_at(bytes.end.min(line_end) - bytes.start);
+        let (marked, after) =
+            self.text[bytes.start..line_end].split_at(bytes.end.min(line_end) - bytes.start);
         let column = before.chars().count();
         let cut = before.char_indices().rev().nth(SHOWN - 1).map_or(0, |(at, _)| at);
         let mut place = Place::new(&self.name, line as u32, column as u32 + 1);
@@ -91,7 +92,8 @@ pub(crate) struct Loaded {
 
 impl Loaded {
     pub fn new(root: &str, sources: &dyn Sources, memo: &ChunkMemo) -> Self {
-        let mut loader = Loader { loaded: Self::default(), seen: FxHashSet::default(), sources, memo };
+        let mut loader =
+            Loader { loaded: Self::default(), seen: FxHashSet::default(), sources, memo };
         loader.file(root, &|| Place::new(root, 1, 1), 0);
         loader.loaded
     }
@@ -127,7 +129,8 @@ impl Loader<'_> {
             Ok(source) if self.seen.insert(source.identity.clone()) => source,
             Ok(_) => return,
             Err(error) => {
-                let code = if error == SourceError::TooLarge { Code::Limit } else { Code::Unreadable };
+                let code =
+                    if error == SourceError::TooLarge { Code::Limit } else { Code::Unreadable };
                 return self.refuse(code, format!("cannot read {name}: {error}"), named_at());
             }
         };
@@ -162,7 +165,8 @@ impl Loader<'_> {
         let parse = |range: Range<usize>| {
             let text = &file.text[range.clone()];
             let digest = Digest::of(text.as_bytes());
-            let chunk = self.memo.get(&digest).cloned().unwrap_or_else(|| Arc::new(Chunk::parse(text)));
+            let chunk =
+                self.memo.get(&digest).cloned().unwrap_or_else(|| Arc::new(Chunk::parse(text)));
             (range.start, digest, chunk)
         };
         let chunks: Vec<_> = ranges.into_par_iter().with_min_len(together).map(parse).collect();
@@ -170,8 +174,10 @@ impl Loader<'_> {
         for (chunk_start, digest, chunk) in chunks {
             let room = (limits::DIAGNOSTICS + 1).saturating_sub(self.loaded.diagnostics.len());
             self.loaded.diagnostics.extend(chunk.errors.iter().take(room).map(|error| {
-                let place = file.place(chunk_start + error.bytes.start..chunk_start + error.bytes.end);
-                let bare = Diagnostic::new(error.code.severity(), error.code, &error.message, place);
+                let place =
+                    file.place(chunk_start + error.bytes.start..chunk_start + error.bytes.end);
+                let bare =
+                    Diagnostic::new(error.code.severity(), error.code, &error.message, place);
                 Diagnostic { help: error.help.clone(), ..bare }
             }));
             self.loaded.lost.extend(chunk.lost.iter().cloned());

@@ -8,9 +8,8 @@ use crate::{Diagnostic, Excerpt};
 
 /// `text` with anything that a terminal or a log would act on replaced by its escape.
 pub fn printable(text: &str) -> Cow<'_, str> {
-    let active = |c: char| {
-        c.is_control() || matches!(c, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
-    };
+    let active =
+        |c: char| c.is_control() || matches!(c, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}');
     if !text.contains(active) {
         return text.into();
     }
@@ -27,19 +26,23 @@ impl Diagnostic {
         let [before, marked, after] =
             [before, marked, after].map(|part| printable(&part.replace('\t', "    ")).into_owned());
         let line = format!("{before}{marked}{after}");
-        // The renderer would count the column in the excerpt, which is not the file's own text.
-        let origin = Origin::path(printable(&self.place.file))
-            .line(self.place.line as usize)
-            .char_column(self.place.column as usize);
-        let mut group = Group::with_title(title).element(origin);
-        if !line.is_empty() {
+        let (file, number) = (printable(&self.place.file), self.place.line as usize);
+        let mut group = Group::with_title(title);
+        if line.is_empty() {
+            group = group.element(
+                Origin::path(file.clone()).line(number).char_column(self.place.column as usize),
+            );
+        } else {
             let mark = AnnotationKind::Primary.span(before.len()..before.len() + marked.len());
-            let snippet = Snippet::source(line).line_start(self.place.line as usize);
+            let snippet = Snippet::source(line).line_start(number).path(file.clone());
             group = group.element(snippet.annotation(mark));
         }
         if let Some(help) = &self.help {
             group = group.element(Level::HELP.message(printable(help)));
         }
-        if colour { Renderer::styled() } else { Renderer::plain() }.render(&[group])
+        let text = if colour { Renderer::styled() } else { Renderer::plain() }.render(&[group]);
+        // The renderer counts the column in the excerpt, where tabs are spread and long lines cut.
+        let at = |column: usize| format!("{file}:{number}:{column}\n");
+        text.replacen(&at(before.chars().count() + 1), &at(self.place.column as usize), 1)
     }
 }

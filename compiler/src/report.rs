@@ -25,7 +25,13 @@ pub(crate) struct Report<'a> {
 
 impl<'a> Report<'a> {
     pub fn new(loaded: &'a Loaded) -> Self {
-        let mut report = Self { loaded, diagnostics: Vec::new(), seen: FxHashSet::default(), errors: 0, warnings: 0 };
+        let mut report = Self {
+            loaded,
+            diagnostics: Vec::new(),
+            seen: FxHashSet::default(),
+            errors: 0,
+            warnings: 0,
+        };
         loaded.diagnostics.iter().for_each(|diagnostic| report.push(diagnostic.clone()));
         report
     }
@@ -41,7 +47,8 @@ impl<'a> Report<'a> {
 
     pub fn push(&mut self, diagnostic: Diagnostic) {
         let count = if diagnostic.is_error() { &mut self.errors } else { &mut self.warnings };
-        let identity = (diagnostic.code.clone(), diagnostic.message.clone(), diagnostic.place.clone());
+        let identity =
+            (diagnostic.code.clone(), diagnostic.message.clone(), diagnostic.place.clone());
         if self.seen.insert(identity) {
             *count += 1;
             if *count <= limits::DIAGNOSTICS {
@@ -55,10 +62,13 @@ impl<'a> Report<'a> {
         let severity = finding.code.severity();
         let count = if severity == crate::Severity::Error { self.errors } else { self.warnings };
         let unknown = finding.unknown.as_deref();
-        if count > limits::DIAGNOSTICS || unknown.is_some_and(|u| self.loaded.may_have_lost(&u.name)) {
+        if count > limits::DIAGNOSTICS
+            || unknown.is_some_and(|u| self.loaded.may_have_lost(&u.name))
+        {
             return;
         }
-        let bare = Diagnostic::new(severity, finding.code, &finding.message, at.place(finding.site.span));
+        let bare =
+            Diagnostic::new(severity, finding.code, &finding.message, at.place(finding.site.span));
         let help = finding.help.clone().or_else(|| suggestion(unknown?, hints));
         self.push(Diagnostic { help, ..bare });
     }
@@ -72,7 +82,8 @@ impl<'a> Report<'a> {
         if let Some(last) = self.diagnostics.last_mut()
             && self.errors.max(self.warnings) > limits::DIAGNOSTICS
         {
-            last.help = Some(format!("there are more; the limit is {} for one build", limits::DIAGNOSTICS));
+            last.help =
+                Some(format!("there are more; the limit is {} for one build", limits::DIAGNOSTICS));
         }
         self.diagnostics
     }
@@ -85,13 +96,18 @@ fn suggestion(unknown: &Unknown, hints: &Hints<'_>) -> Option<String> {
         Namespace::Protocols => (&unknown.name, hints.protocols.as_slice()),
     };
     let is_protocol = matches!(unknown.also, Namespace::Protocols);
-    let near = nearest(name, unknown.nearest.iter().chain(further.iter().copied()).map(Name::as_str));
+    let near =
+        nearest(name, unknown.nearest.iter().chain(further.iter().copied()).map(Name::as_str));
     match (near, name.rsplit_once('-')) {
-        (Some(near), _) if near.contains('-') || !name.contains('-') => Some(format!("did you mean `{near}`?")),
-        (_, Some((left, right))) if !is_protocol => {
-            Some(format!("a hyphen is part of a name; subtraction needs a space: `{left} - {right}`"))
+        (Some(near), _) if near.contains('-') || !name.contains('-') => {
+            Some(format!("did you mean `{near}`?"))
         }
-        _ if further.contains(&name) => Some("a constant can use only the constants above it".to_owned()),
+        (_, Some((left, right))) if !is_protocol => Some(format!(
+            "a hyphen is part of a name; subtraction needs a space: `{left} - {right}`"
+        )),
+        _ if further.contains(&name) => {
+            Some("a constant can use only the constants above it".to_owned())
+        }
         (near, _) => near.map(|near| format!("did you mean `{near}`?")),
     }
 }

@@ -71,7 +71,9 @@ impl<'a> Spec<'a> {
 
     /// The place of the first layer that has instances.
     pub fn entry(&self) -> Option<usize> {
-        self.layers.iter().position(|layer| layer.body.is_some_and(|(_, body)| !body.instances.is_empty()))
+        self.layers
+            .iter()
+            .position(|layer| layer.body.is_some_and(|(_, body)| !body.instances.is_empty()))
     }
 
     /// The register files that the layer at `place` reads, each with the cell that it stands as.
@@ -112,7 +114,12 @@ impl<'a> Resolver<'a, '_> {
     }
 
     /// Keeps the first declaration of each name.
-    fn unique<T>(&mut self, what: &str, mut found: Vec<(&'a Located, T)>, name: fn(&T) -> &Ident) -> Vec<(&'a Located, T)> {
+    fn unique<T>(
+        &mut self,
+        what: &str,
+        mut found: Vec<(&'a Located, T)>,
+        name: fn(&T) -> &Ident,
+    ) -> Vec<(&'a Located, T)> {
         let mut first: FxHashMap<Name, (&Located, Span)> = FxHashMap::default();
         found.retain(|(at, item)| {
             let Ident { name, span } = name(item);
@@ -120,8 +127,16 @@ impl<'a> Resolver<'a, '_> {
             let is_first = std::ptr::eq(first_at, *at) && first_span == *span;
             if !is_first && self.report.has_room() {
                 let Place { file, line, .. } = first_at.place(first_span);
-                let finding = Finding::new(Code::Duplicate, *span, format!("the {what} `{name}` stands twice"));
-                self.report.add(at, &finding.help(format!("the first is at {file}:{line}")), &Hints::default());
+                let finding = Finding::new(
+                    Code::Duplicate,
+                    *span,
+                    format!("the {what} `{name}` stands twice"),
+                );
+                self.report.add(
+                    at,
+                    &finding.help(format!("the first is at {file}:{line}")),
+                    &Hints::default(),
+                );
             }
             is_first
         });
@@ -129,7 +144,9 @@ impl<'a> Resolver<'a, '_> {
     }
 
     fn constants(&mut self) {
-        let found = self.items(|item| if let Item::Const(name, value) = item { Some((name, value)) } else { None });
+        let found = self.items(|item| {
+            if let Item::Const(name, value) = item { Some((name, value)) } else { None }
+        });
         self.constant_names = found.iter().map(|(_, (ident, _))| &ident.name).collect();
         for (at, (ident, value)) in self.unique("constant", found, |(name, _)| name) {
             let value = self.check(at, |checker| checker.constant(value));
@@ -143,9 +160,14 @@ impl<'a> Resolver<'a, '_> {
         for (place, at) in self.loaded.declarations.iter().enumerate() {
             let Some(kind) = at.item().parameter() else { continue };
             let index = Kind::PARAMETERS.iter().take_while(|other| **other != kind).count();
-            let due = found[index..].iter().all(Option::is_none) && place == found.iter().flatten().count();
+            let due = found[index..].iter().all(Option::is_none)
+                && place == found.iter().flatten().count();
             if !due && std::mem::take(&mut in_order) {
-                let finding = Finding::new(Code::Parameters, Span::default(), format!("`{}` is out of place", kind.text()));
+                let finding = Finding::new(
+                    Code::Parameters,
+                    Span::default(),
+                    format!("`{}` is out of place", kind.text()),
+                );
                 let help = "a spec starts with `lreglen`, `creglen`, `pset` and `lset`, once each and in that order";
                 self.report.add(at, &finding.help(help), &Hints::default());
             }
@@ -161,25 +183,44 @@ impl<'a> Resolver<'a, '_> {
             && self.loaded.diagnostics.is_empty()
         {
             let message = format!("the spec lacks {}", missing.join(" and "));
-            self.report.push(Diagnostic::new(crate::Severity::Error, Code::Parameters, message, last.place(Span::default())));
+            self.report.push(Diagnostic::new(
+                crate::Severity::Error,
+                Code::Parameters,
+                message,
+                last.place(Span::default()),
+            ));
         }
         found
     }
 
     fn sizes(&mut self, lreglen: Option<&'a Located>, creglen: Option<&'a Located>) {
         let [layer, cell] = [lreglen, creglen].map(|at| match at?.item() {
-            Item::Size(_, size) => Some((at?, size.span, self.check(at?, |c| c.count(size, "a size"))?)),
+            Item::Size(_, size) => {
+                Some((at?, size.span, self.check(at?, |c| c.count(size, "a size"))?))
+            }
             _ => None,
         });
         match (layer, cell) {
-            (_, Some((at, span, 0))) => self.error(at, Code::Parameters, span, "`creglen` must be above 0".into()),
+            (_, Some((at, span, 0))) => {
+                self.error(at, Code::Parameters, span, "`creglen` must be above 0".into())
+            }
             (_, Some((at, span, size))) if Bytes(size) > limits::REGISTER_FILE => {
-                self.error(at, Code::Limit, span, format!("`creglen` is above the limit of {}", limits::REGISTER_FILE));
+                self.error(
+                    at,
+                    Code::Limit,
+                    span,
+                    format!("`creglen` is above the limit of {}", limits::REGISTER_FILE),
+                );
             }
             (Some((at, span, all)), Some((_, _, size))) => {
                 self.spec.register_file = Bytes(size);
                 if all != 3 * size {
-                    self.error(at, Code::Parameters, span, format!("`lreglen` must be {}, three times `creglen`", 3 * size));
+                    self.error(
+                        at,
+                        Code::Parameters,
+                        span,
+                        format!("`lreglen` must be {}, three times `creglen`", 3 * size),
+                    );
                 }
                 return;
             }
@@ -192,12 +233,22 @@ impl<'a> Resolver<'a, '_> {
     fn set(&mut self, at: Option<&'a Located>, what: &str, limit: usize) -> Option<Vec<&'a Name>> {
         let Item::Set(_, names) = at?.item() else { return None };
         if let Some(extra) = names.get(limit) {
-            self.error(at?, Code::Limit, extra.span, format!("there are more {what}s than the limit of {limit}"));
+            self.error(
+                at?,
+                Code::Limit,
+                extra.span,
+                format!("there are more {what}s than the limit of {limit}"),
+            );
             self.spec.guessed = true;
             return None;
         }
         let found = names.iter().filter_map(|name| Some((at?, name))).collect();
-        Some(self.unique(what, found, |name| name).into_iter().map(|(_, ident)| &ident.name).collect())
+        Some(
+            self.unique(what, found, |name| name)
+                .into_iter()
+                .map(|(_, ident)| &ident.name)
+                .collect(),
+        )
     }
 
     fn not_listed(&mut self, at: &Located, ident: &Ident, set: &str, listed: &[&Name]) {
@@ -206,15 +257,21 @@ impl<'a> Resolver<'a, '_> {
             None => format!("add it to `{set}`"),
         };
         let message = format!("`{}` has a body, but is not in `{set}`", ident.name);
-        self.report.add(at, &Finding::new(Code::NotListed, ident.span, message).help(help), &Hints::default());
+        self.report.add(
+            at,
+            &Finding::new(Code::NotListed, ident.span, message).help(help),
+            &Hints::default(),
+        );
     }
 
     fn layers(&mut self, lset: Option<&'a Located>) {
-        let found = self.items(|item| if let Item::Layer(layer) = item { Some(&**layer) } else { None });
+        let found =
+            self.items(|item| if let Item::Layer(layer) = item { Some(&**layer) } else { None });
         let bodies = self.unique("layer", found, |layer| &layer.name);
         // Without the order nothing can be said about a layer's inputs.
         let Some(order) = self.set(lset, "layer", limits::LAYERS) else { return };
-        let mut by_name: FxHashMap<_, _> = bodies.iter().map(|body| (&body.1.name.name, *body)).collect();
+        let mut by_name: FxHashMap<_, _> =
+            bodies.iter().map(|body| (&body.1.name.name, *body)).collect();
         for &name in &order {
             let body = by_name.remove(name);
             let mut registers: [Registers; 3] = Default::default();
@@ -222,23 +279,29 @@ impl<'a> Resolver<'a, '_> {
                 let size = self.spec.register_file;
                 self.check(at, |checker| {
                     for (file, declared) in registers.iter_mut().zip(&body.registers) {
-                        declared.iter().for_each(|register| checker.register(file, register, size, "creglen"));
+                        declared
+                            .iter()
+                            .for_each(|register| checker.register(file, register, size, "creglen"));
                     }
                 });
             }
             self.spec.layers.push(Layer { name, body, registers });
         }
-        for (at, body) in bodies.into_iter().filter(|(_, body)| by_name.contains_key(&body.name.name)) {
+        for (at, body) in
+            bodies.into_iter().filter(|(_, body)| by_name.contains_key(&body.name.name))
+        {
             self.not_listed(at, &body.name, "lset", &order);
         }
     }
 
     fn protocols(&mut self, pset: Option<&'a Located>) {
-        let mut found = self.items(|item| if let Item::Protocol(protocol) = item { Some(protocol) } else { None });
+        let mut found = self
+            .items(|item| if let Item::Protocol(protocol) = item { Some(protocol) } else { None });
         let pset = self.set(pset, "protocol", limits::PROTOCOLS).unwrap_or_else(|| {
             let bodies = found.iter().map(|(_, body)| &body.name.name);
             let layers = self.spec.layers.iter().filter_map(|layer| layer.body);
-            let uses = found.iter().map(|(_, body)| &body.uses).chain(layers.map(|(_, body)| &body.uses));
+            let uses =
+                found.iter().map(|(_, body)| &body.uses).chain(layers.map(|(_, body)| &body.uses));
             bodies.chain(uses.flat_map(|uses| &uses.headers)).collect()
         });
         self.spec.listed = pset.iter().copied().collect();
@@ -250,18 +313,26 @@ impl<'a> Resolver<'a, '_> {
             listed
         });
         self.spec.pset = pset;
-        let lines = self.spec.layers.iter().filter_map(|layer| layer.body).flat_map(|(_, body)| &body.instances);
+        let lines = self
+            .spec
+            .layers
+            .iter()
+            .filter_map(|layer| layer.body)
+            .flat_map(|(_, body)| &body.instances);
         let with_instance: FxHashSet<&Name> = lines.map(|line| &line.protocol.name).collect();
         for (at, body) in self.unique("protocol", found, |protocol| &protocol.name) {
             let name = &body.name.name;
-            let layout = self.check(at, |c| c.layout(body, at.declaration().broken, with_instance.contains(name)));
+            let layout = self.check(at, |c| {
+                c.layout(body, at.declaration().broken, with_instance.contains(name))
+            });
             let layout_digest = Digest::of(&crate::cache::encode(&layout));
             self.spec.protocols.insert(name, Protocol { at, body, layout, layout_digest });
         }
     }
 
     fn inputs(&mut self) {
-        let found = self.items(|item| if let Item::Register(register) = item { Some(register) } else { None });
+        let found = self
+            .items(|item| if let Item::Register(register) = item { Some(register) } else { None });
         let (mut inputs, size) = (Registers::default(), Bytes(3 * self.spec.register_file.0));
         for (at, register) in self.unique("register", found, |register| &register.name) {
             self.check(at, |checker| checker.register(&mut inputs, register, size, "lreglen"));
@@ -274,19 +345,26 @@ impl<'a> Resolver<'a, '_> {
         let entry = self.spec.entry();
         for (place, layer) in self.spec.layers.iter().enumerate() {
             let Some((at, body)) = layer.body else { continue };
-            let heads = (0..body.instances.len()).filter(|&line| body.is_head(line, Some(place) == entry));
+            let heads =
+                (0..body.instances.len()).filter(|&line| body.is_head(line, Some(place) == entry));
             let heads: Vec<_> = heads.map(|line| &body.instances[line]).collect();
             for line in heads.iter().filter(|_| Some(place) != entry) {
                 let protocol = &line.protocol.name;
                 if !named.contains(protocol) && self.spec.protocols.contains_key(protocol) {
                     let message = format!("no earlier layer names `{protocol}` as `next_header`");
                     let help = "if it lies behind another header of this layer, add `after` and that instance's name";
-                    let finding = Finding::new(Code::UnnamedHead, line.protocol.span, message).help(help);
+                    let finding =
+                        Finding::new(Code::UnnamedHead, line.protocol.span, message).help(help);
                     self.report.add(at, &finding, &Hints::default());
                 }
             }
-            let protocols = heads.iter().filter_map(|line| self.spec.protocols.get(&line.protocol.name));
-            named.extend(protocols.flat_map(|protocol| &protocol.body.uses.headers).chain(&body.uses.headers));
+            let protocols =
+                heads.iter().filter_map(|line| self.spec.protocols.get(&line.protocol.name));
+            named.extend(
+                protocols
+                    .flat_map(|protocol| &protocol.body.uses.headers)
+                    .chain(&body.uses.headers),
+            );
         }
     }
 }

@@ -130,7 +130,11 @@ impl From<Atom> for Value {
 pub(crate) enum Atom {
     Constant(BigInt),
     /// The offset counts from the instance's first bit on the wire.
-    Field { instance: InstanceId, offset: Bits, width: Bits },
+    Field {
+        instance: InstanceId,
+        offset: Bits,
+        width: Bits,
+    },
     /// Bits of the cell's own register file.
     Own(Target),
     /// Bits of the previous layer's three register files.
@@ -140,13 +144,19 @@ pub(crate) enum Atom {
 
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) enum Step {
-    Slice { low: Bits, width: Bits },
+    Slice {
+        low: Bits,
+        width: Bits,
+    },
     /// Puts a value of the given width below.
     Join(Value, Bits),
     And(BigInt),
     Or(BigInt),
     /// Bits shifted past `keep` are lost.
-    ShiftLeft { by: Bits, keep: Option<Bits> },
+    ShiftLeft {
+        by: Bits,
+        keep: Option<Bits>,
+    },
     ShiftRight(Bits),
     Arithmetic(Arithmetic, Value),
 }

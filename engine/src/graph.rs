@@ -87,11 +87,14 @@ struct Attempt<'a> {
 impl Builder<'_> {
     fn table(&mut self, rows: &[Pattern], unmatched: Link) -> Link {
         if let [(wants, action)] = rows {
-            let test = |rest, want: &Want| self.node(want.window, want.mask, vec![(want.value, rest)], unmatched);
+            let test = |rest, want: &Want| {
+                self.node(want.window, want.mask, vec![(want.value, rest)], unmatched)
+            };
             return wants.iter().rev().fold(Link::Action(*action), test);
         }
         let before = self.nodes.len();
-        let mut attempt = Attempt { rows, unmatched, budget: budget(rows), done: FxHashMap::default() };
+        let mut attempt =
+            Attempt { rows, unmatched, budget: budget(rows), done: FxHashMap::default() };
         let all = (0..rows.len() as u16).collect();
         self.subgraph(&mut attempt, all, &Tested::new(), 0).unwrap_or_else(|| {
             for node in self.nodes.drain(before..) {
@@ -104,15 +107,26 @@ impl Builder<'_> {
     }
 
     /// The graph for the `live` rows, which agree with the input on all `tested` bits.
-    fn subgraph(&mut self, attempt: &mut Attempt<'_>, mut live: Vec<u16>, tested: &Tested, depth: usize) -> Option<Link> {
+    fn subgraph(
+        &mut self,
+        attempt: &mut Attempt<'_>,
+        mut live: Vec<u16>,
+        tested: &Tested,
+        depth: usize,
+    ) -> Option<Link> {
         let rows = attempt.rows;
         let open = |row: u16| {
             let wants = rows[usize::from(row)].0.iter();
-            let untested = |want: &Want| Want { mask: want.mask & !tested.get(&want.window).unwrap_or(&0), ..*want };
+            let untested = |want: &Want| Want {
+                mask: want.mask & !tested.get(&want.window).unwrap_or(&0),
+                ..*want
+            };
             wants.map(untested).filter(|want| want.mask != 0)
         };
         let Some(&first) = live.first() else { return Some(attempt.unmatched) };
-        let Some(lead) = open(first).next() else { return Some(Link::Action(rows[usize::from(first)].1)) };
+        let Some(lead) = open(first).next() else {
+            return Some(Link::Action(rows[usize::from(first)].1));
+        };
         // Nothing below a row that has already matched can win.
         if let Some(matched) = live.iter().position(|&row| open(row).next().is_none()) {
             live.truncate(matched + 1);
@@ -122,13 +136,16 @@ impl Builder<'_> {
             return Some(link);
         }
         let live = &state.0;
-        let here = |row: u16| open(row).find(|want| want.window == lead.window).map_or((0, 0), |w| (w.mask, w.value));
+        let here = |row: u16| {
+            open(row).find(|want| want.window == lead.window).map_or((0, 0), |w| (w.mask, w.value))
+        };
         let wants: Vec<(u64, u64)> = live.iter().map(|&row| here(row)).collect();
         let mask = choose_mask(&wants);
 
         let (mut cases, mut indifferent) = (BTreeMap::<u64, Vec<u16>>::new(), Vec::new());
         for (&row, &(cared, value)) in live.iter().zip(&wants) {
-            let copies = if cared & mask == 0 { cases.len() } else { 1 << (mask & !cared).count_ones() };
+            let copies =
+                if cared & mask == 0 { cases.len() } else { 1 << (mask & !cared).count_ones() };
             attempt.budget = attempt.budget.checked_sub(1 + copies).filter(|_| depth < DEPTH)?;
             if cared & mask == 0 {
                 indifferent.push(row);
@@ -148,14 +165,23 @@ impl Builder<'_> {
         *tested.entry(lead.window).or_default() |= mask;
         let mut below = |live| self.subgraph(attempt, live, &tested, depth + 1);
         let complete = Some(cases.len()) == 1_usize.checked_shl(mask.count_ones());
-        let cases: Vec<_> = cases.into_iter().map(|(value, live)| Some((value, below(live)?))).collect::<Option<_>>()?;
+        let cases: Vec<_> = cases
+            .into_iter()
+            .map(|(value, live)| Some((value, below(live)?)))
+            .collect::<Option<_>>()?;
         let default = if complete { commonest(&cases) } else { below(indifferent)? };
         let link = self.node(lead.window, mask, cases, default);
         attempt.done.insert(state, link);
         Some(link)
     }
 
-    fn node(&mut self, window: usize, mask: u64, mut cases: Vec<(u64, Link)>, default: Link) -> Link {
+    fn node(
+        &mut self,
+        window: usize,
+        mask: u64,
+        mut cases: Vec<(u64, Link)>,
+        default: Link,
+    ) -> Link {
         cases.retain(|&(_, link)| link != default);
         if cases.is_empty() {
             return default;
@@ -191,13 +217,18 @@ fn choose_mask(wants: &[(u64, u64)]) -> u64 {
 
 /// Every value that has bits only in `mask`.
 fn subsets(mask: u64) -> impl Iterator<Item = u64> {
-    std::iter::successors(Some(0), move |&last: &u64| Some(last.wrapping_sub(mask) & mask).filter(|&next| next != 0))
+    std::iter::successors(Some(0), move |&last: &u64| {
+        Some(last.wrapping_sub(mask) & mask).filter(|&next| next != 0)
+    })
 }
 
 fn commonest(cases: &[(u64, Link)]) -> Link {
     let mut counts = FxHashMap::<Link, usize>::default();
     cases.iter().for_each(|(_, link)| *counts.entry(*link).or_default() += 1);
-    cases.iter().fold(cases[0].1, |best, &(_, link)| if counts[&link] > counts[&best] { link } else { best })
+    cases.iter().fold(
+        cases[0].1,
+        |best, &(_, link)| if counts[&link] > counts[&best] { link } else { best },
+    )
 }
 
 #[cfg(test)]
@@ -225,7 +256,9 @@ mod tests {
     #[test]
     fn thousands_of_exact_rows_take_one_step() {
         let value = |row: u32| u64::from(row).wrapping_mul(0x9e37_79b9) & 0xffff_ffff;
-        let rows: Vec<Pattern> = (0..4096).map(|n| (vec![Want { window: 0, mask: 0xffff_ffff, value: value(n) }], n)).collect();
+        let rows: Vec<Pattern> = (0..4096)
+            .map(|n| (vec![Want { window: 0, mask: 0xffff_ffff, value: value(n) }], n))
+            .collect();
         let graph = Graph::new(&WINDOWS, &rows, 9999);
         assert_eq!(walk(&graph, &[value(4000), 0]), (4000, 1));
         assert_eq!(walk(&graph, &[1, 0]), (9999, 1));
@@ -234,9 +267,16 @@ mod tests {
     #[test]
     fn equal_subtrees_are_shared() {
         let row = |first, second: u64| {
-            (vec![Want { window: 0, mask: 0xffff, value: first }, Want { window: 1, mask: 0xff, value: second }], second as u32)
+            (
+                vec![
+                    Want { window: 0, mask: 0xffff, value: first },
+                    Want { window: 1, mask: 0xff, value: second },
+                ],
+                second as u32,
+            )
         };
-        let rows: Vec<Pattern> = (0..50).flat_map(|first| [row(first, 6), row(first, 17)]).collect();
+        let rows: Vec<Pattern> =
+            (0..50).flat_map(|first| [row(first, 6), row(first, 17)]).collect();
         assert_eq!(Graph::new(&WINDOWS, &rows, 0).nodes.len(), 2);
     }
 
@@ -253,7 +293,9 @@ mod tests {
         assert!(cases <= rows.chunks(1).map(budget).sum(), "{cases} cases");
         for _ in 0..2000 {
             let words = [random.u64(..), random.u64(..)];
-            let first = rows.iter().position(|(wants, _)| wants.iter().all(|w| words[w.window] & w.mask == w.value));
+            let first = rows
+                .iter()
+                .position(|(wants, _)| wants.iter().all(|w| words[w.window] & w.mask == w.value));
             assert_eq!(walk(&graph, &words).0 as usize, first.unwrap_or(400));
         }
     }

@@ -100,5 +100,7 @@ impl Inputs<'_> {
 
 #[cold]
 fn padded(tail: &[u8]) -> u64 {
-    tail.iter().zip((0..8).rev()).fold(0, |word, (&byte, place)| word | u64::from(byte) << (8 * place))
+    tail.iter()
+        .zip((0..8).rev())
+        .fold(0, |word, (&byte, place)| word | u64::from(byte) << (8 * place))
 }

@@ -85,7 +85,13 @@ impl Table {
         // A spare slot repeats a case, so no slot needs to be told apart as empty.
         let mut slots = vec![slot(&node.cases[0]); hash.slots()];
         node.cases.iter().zip(places).for_each(|(case, place)| slots[place] = slot(case));
-        Self { window: node.window, mask: node.mask, hash, default: pack(node.default), slots: slots.into() }
+        Self {
+            window: node.window,
+            mask: node.mask,
+            hash,
+            default: pack(node.default),
+            slots: slots.into(),
+        }
     }
 }
 
@@ -108,10 +114,14 @@ impl Lookup {
             let table = &self.tables[link as usize];
             let key = inputs.window(table.window) & table.mask;
             let home = table.hash.home(key);
-            let pick = |link, slot: &Slot| std::hint::select_unpredictable(slot.key == key, slot.link, link);
+            let pick = |link, slot: &Slot| {
+                std::hint::select_unpredictable(slot.key == key, slot.link, link)
+            };
             link = pick(table.default, &table.slots[home]);
             if table.hash.probes > 1 {
-                link = table.slots[home + 1..home + table.hash.probes as usize].iter().fold(link, pick);
+                link = table.slots[home + 1..home + table.hash.probes as usize]
+                    .iter()
+                    .fold(link, pick);
             }
         }
         (link & !ACTION) as usize

@@ -58,23 +58,40 @@ impl Parser {
     /// Prepares `release`, reusing the work for each layer that it shares with this parser's.
     pub fn successor(&self, release: Arc<Release>) -> Self {
         let layers = self.release.layers().iter().zip(&self.stages);
-        Self::link(release, layers.map(|(layer, stage)| (layer.digest(), stage.layer.clone())).collect())
+        Self::link(
+            release,
+            layers.map(|(layer, stage)| (layer.digest(), stage.layer.clone())).collect(),
+        )
     }
 
     fn link(release: Arc<Release>, mut prepared: FxHashMap<Digest, Arc<Prepared>>) -> Self {
         let inputs_at = RAN + (release.layers().len() + 1).div_ceil(64);
         let (mut stages, mut station, mut at) = (Vec::<Stage>::new(), DONE + 1, inputs_at);
         for (place, layer) in release.layers().iter().enumerate() {
-            let layer = prepared.entry(layer.digest()).or_insert_with(|| Arc::new(Prepared::new(layer.tables()))).clone();
+            let layer = prepared
+                .entry(layer.digest())
+                .or_insert_with(|| Arc::new(Prepared::new(layer.tables())))
+                .clone();
             let locate = |(nth, &(cell, word))| match stages.last() {
-                Some(before) => before.layer.slot(cell, word).map_or((0, 0), |slot| (before.at + 1 + slot, u64::MAX)),
+                Some(before) => before
+                    .layer
+                    .slot(cell, word)
+                    .map_or((0, 0), |slot| (before.at + 1 + slot, u64::MAX)),
                 None => (inputs_at + nth, u64::MAX),
             };
             let previous: Vec<_> = layer.previous.0.iter().enumerate().map(locate).collect();
             at += if place == 0 { previous.len() } else { 0 };
             let (ran, previous_ran) = (RanBit::nth(place + 1), RanBit::nth(place));
             let (heads, words) = (layer.heads.len(), 1 + layer.stored.len());
-            stages.push(Stage { layer, station, at, ran, previous_ran, previous, routes: Vec::new() });
+            stages.push(Stage {
+                layer,
+                station,
+                at,
+                ran,
+                previous_ran,
+                previous,
+                routes: Vec::new(),
+            });
             (station, at) = (station + heads, at + words);
         }
         for place in 0..stages.len() {
@@ -105,7 +122,8 @@ impl Parser {
     pub fn start(&self, setup: &Setup) -> Result<Start<'_>, SetupError> {
         let manifest = self.release.manifest();
         let file = setup.resolve(&manifest.protocols, &manifest.inputs)?;
-        let header = setup.start.as_ref().map_or(self.release.start(), |name| self.release.header_id(name));
+        let header =
+            setup.start.as_ref().map_or(self.release.start(), |name| self.release.header_id(name));
         let mut blank = self.blank.clone();
         for stage in self.stages.iter().take(1) {
             for (&(cell, word), &(at, _)) in stage.layer.previous.0.iter().zip(&stage.previous) {
@@ -113,10 +131,20 @@ impl Parser {
                 blank[at - RAN] = crate::results::bits_from(low, |word| file.get(word).copied());
             }
         }
-        Ok(Start { parser: self, route: route(&self.release, &self.stages, header, Some(0)), blank })
+        Ok(Start {
+            parser: self,
+            route: route(&self.release, &self.stages, header, Some(0)),
+            blank,
+        })
     }
 
-    fn run<'a>(&'a self, first: Route, blank: &[u64], packets: &[impl AsRef<[u8]>], batch: &'a mut Batch) -> Results<'a> {
+    fn run<'a>(
+        &'a self,
+        first: Route,
+        blank: &[u64],
+        packets: &[impl AsRef<[u8]>],
+        batch: &'a mut Batch,
+    ) -> Results<'a> {
         let words = packets.len() * self.stride;
         if batch.records.len() < words {
             batch.records.resize(words, 0);
@@ -140,7 +168,12 @@ impl Parser {
 }
 
 /// The way to the first layer from the place `from` that takes `header`.
-fn route(release: &Release, stages: &[Stage], header: Option<HeaderId>, from: Option<usize>) -> Route {
+fn route(
+    release: &Release,
+    stages: &[Stage],
+    header: Option<HeaderId>,
+    from: Option<usize>,
+) -> Route {
     let taker = header.zip(from).and_then(|(header, from)| release.taker(header, from));
     let station = taker.map_or(DONE, |(place, head)| stages[place].station + head.get());
     Route { station, state: State::pending(header) }

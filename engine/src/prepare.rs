@@ -90,14 +90,24 @@ impl Prepared {
     pub fn new(tables: &LayerTables) -> Self {
         let words = |cell: Cell| {
             let registers = tables.cell(cell).registers.iter();
-            registers.flat_map(move |r| (r.bits.offset.get() / 64..r.bits.end().get().div_ceil(64)).map(move |word| (cell, word)))
+            registers.flat_map(move |r| {
+                (r.bits.offset.get() / 64..r.bits.end().get().div_ceil(64))
+                    .map(move |word| (cell, word))
+            })
         };
         let stored: BTreeSet<_> = Cell::ALL.into_iter().flat_map(words).collect();
         let none = (None, Bypass::None);
-        let layer = Self { heads: Vec::new(), stored: stored.into_iter().collect(), previous: PreviousWords::default(), exits: vec![none] };
+        let layer = Self {
+            heads: Vec::new(),
+            stored: stored.into_iter().collect(),
+            previous: PreviousWords::default(),
+            exits: vec![none],
+        };
         let mut preparer = Preparer { tables, layer, exits: FxHashMap::from_iter([(none, 0)]) };
         for (index, head) in tables.indexed_heads() {
-            let cells = Cell::ALL.into_iter().filter(|&cell| cell == Cell::A || !tables.rows(cell, index).1.is_empty());
+            let cells = Cell::ALL
+                .into_iter()
+                .filter(|&cell| cell == Cell::A || !tables.rows(cell, index).1.is_empty());
             let cells = cells.map(|cell| preparer.program(cell, index)).collect();
             preparer.layer.heads.push(Head { size: head.size(), cells });
         }
@@ -127,7 +137,11 @@ impl Preparer<'_> {
                 self.layer.exits.len() - 1
             });
             let action = *numbers.entry((row.entry, exit)).or_insert_with(|| {
-                actions.push(self.action(cell, &self.tables.cell(cell).entries[row.entry.get()], exit));
+                actions.push(self.action(
+                    cell,
+                    &self.tables.cell(cell).entries[row.entry.get()],
+                    exit,
+                ));
                 actions.len() as u32 - 1
             });
             patterns.push((self.wants(row, &mut windows), action));
@@ -161,7 +175,8 @@ impl Preparer<'_> {
         let (mut spots, mut at) = (Vec::new(), target.offset);
         while at < target.end() {
             let width = Bits(64 - at.0 % 64).min(target.end() - at);
-            let slot = self.layer.slot(cell, at.get() / 64).expect("valid tables write declared bits");
+            let slot =
+                self.layer.slot(cell, at.get() / 64).expect("valid tables write declared bits");
             spots.push((Spot { slot, shift: (at.0 % 64) as u8 }, at - target.offset, width));
             at = at + width;
         }
@@ -169,14 +184,21 @@ impl Preparer<'_> {
     }
 
     fn action(&mut self, cell: Cell, entry: &Entry, exit: usize) -> Action {
-        let (mut constants, mut moves, mut flags) = (BTreeMap::<usize, u64>::new(), Vec::new(), Vec::new());
+        let (mut constants, mut moves, mut flags) =
+            (BTreeMap::<usize, u64>::new(), Vec::new(), Vec::new());
         for command in &entry.commands {
             for (to, low, width) in self.spots(cell, command.target()) {
                 match *command {
-                    Command::Set(_, value) => *constants.entry(to.slot).or_default() |= (value >> low.0 & width.mask()) << to.shift,
+                    Command::Set(_, value) => {
+                        *constants.entry(to.slot).or_default() |=
+                            (value >> low.0 & width.mask()) << to.shift
+                    }
                     Command::Move(_, source) => {
                         let loads = self.loads(source.slice(low, width)).into_iter();
-                        moves.extend(loads.map(|(from, low)| Move { from, to: Spot { shift: to.shift + low.0 as u8, ..to } }));
+                        moves.extend(loads.map(|(from, low)| Move {
+                            from,
+                            to: Spot { shift: to.shift + low.0 as u8, ..to },
+                        }));
                     }
                     Command::Compare(_, relation, left, right) if low.0 == 0 => {
                         let sides = [left, right].map(|side| match side {
@@ -189,18 +211,34 @@ impl Preparer<'_> {
                 }
             }
         }
-        let (length, head_length) = (self.sum(&entry.length), entry.head_length.as_ref().map(|l| self.sum(l)));
-        Action { constants: constants.into_iter().collect(), moves, flags, length, head_length, exit }
+        let (length, head_length) =
+            (self.sum(&entry.length), entry.head_length.as_ref().map(|l| self.sum(l)));
+        Action {
+            constants: constants.into_iter().collect(),
+            moves,
+            flags,
+            length,
+            head_length,
+            exit,
+        }
     }
 
     fn sum(&mut self, length: &Length) -> Sum {
-        let terms: Vec<_> = length.0.iter().map(|t| (t.scale, t.factor, t.source.map(|s| self.loads(s)))).collect();
-        let size = |term: &p3_tables::model::Term| u128::from(term.factor.unsigned_abs()) << term.source.map_or(0, |s| s.width.0);
-        if length.0.iter().any(|term| term.scale > 0) || length.0.iter().map(size).sum::<u128>() >= 1 << 62 {
+        let terms: Vec<_> =
+            length.0.iter().map(|t| (t.scale, t.factor, t.source.map(|s| self.loads(s)))).collect();
+        let size = |term: &p3_tables::model::Term| {
+            u128::from(term.factor.unsigned_abs()) << term.source.map_or(0, |s| s.width.0)
+        };
+        if length.0.iter().any(|term| term.scale > 0)
+            || length.0.iter().map(size).sum::<u128>() >= 1 << 62
+        {
             return Sum::Wide(terms);
         }
-        let constant = terms.iter().filter(|(.., source)| source.is_none()).map(|(_, factor, _)| factor).sum();
-        let parts = terms.iter().flat_map(|(_, factor, source)| source.iter().flatten().map(move |&(load, low)| (factor << low.0, load)));
+        let constant =
+            terms.iter().filter(|(.., source)| source.is_none()).map(|(_, factor, _)| factor).sum();
+        let parts = terms.iter().flat_map(|(_, factor, source)| {
+            source.iter().flatten().map(move |&(load, low)| (factor << low.0, load))
+        });
         Sum::Narrow(constant, parts.collect())
     }
 }
@@ -216,7 +254,10 @@ struct Windows {
 impl Windows {
     fn new(rows: &[Row]) -> Self {
         let segments = rows.iter().flat_map(|row| &row.tests).map(|test| test.segment);
-        let bytes: BTreeSet<u32> = segments.filter(|s| s.source == Source::Packet).flat_map(|s| s.offset.0 / 8..s.end().bytes_up().0).collect();
+        let bytes: BTreeSet<u32> = segments
+            .filter(|s| s.source == Source::Packet)
+            .flat_map(|s| s.offset.0 / 8..s.end().bytes_up().0)
+            .collect();
         let mut packet: Vec<(Bytes, Bytes)> = Vec::new();
         for byte in bytes.into_iter().map(Bytes) {
             let start = window_ending_at(byte + Bytes(1));
@@ -243,10 +284,14 @@ impl Windows {
     fn loads(&self, segment: Segment) -> Loads {
         let (mut loads, mut end) = (Loads::new(), segment.end());
         while end > segment.offset {
-            let (first, start) = self.packet[self.packet.partition_point(|(first, _)| first.bits() < end) - 1];
+            let (first, start) =
+                self.packet[self.packet.partition_point(|(first, _)| first.bits() < end) - 1];
             let width = end - segment.offset.max(first.bits());
             let shift = ((start + Bytes(8)).bits() - end).0 as u8;
-            loads.push((Load { window: Window::Packet(start), shift, mask: width.mask() }, segment.end() - end));
+            loads.push((
+                Load { window: Window::Packet(start), shift, mask: width.mask() },
+                segment.end() - end,
+            ));
             end = end - width;
         }
         loads

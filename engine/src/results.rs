@@ -63,7 +63,15 @@ impl Parser {
             tables.cell(cell).registers.iter().filter_map(move |Register { name, bits }| {
                 let word = stage.at + 1 + stage.layer.slot(cell, bits.offset.get() / 64)?;
                 let low = Bits(64 * word as u32 + bits.offset.0 % 64);
-                Some((name.as_str(), RegisterHandle { ran: stage.ran, low, width: bits.width, mask: bits.width.mask() }))
+                Some((
+                    name.as_str(),
+                    RegisterHandle {
+                        ran: stage.ran,
+                        low,
+                        width: bits.width,
+                        mask: bits.width.mask(),
+                    },
+                ))
             })
         })
     }
@@ -132,7 +140,11 @@ impl<'a> PacketResult<'a> {
     #[inline]
     pub fn layer(self, handle: LayerHandle) -> Option<LayerResult<'a>> {
         let word = *self.record.get(handle.at)?;
-        handle.ran.is_set(self.record).then_some(LayerResult { packet: self, place: handle.place, word })
+        handle.ran.is_set(self.record).then_some(LayerResult {
+            packet: self,
+            place: handle.place,
+            word,
+        })
     }
 
     /// The recorded layers, in order.
@@ -141,7 +153,8 @@ impl<'a> PacketResult<'a> {
     }
 
     fn layers_from(self, place: usize) -> impl Iterator<Item = LayerResult<'a>> {
-        (place..self.parser.stages.len()).filter_map(move |place| self.layer(self.parser.layer_at(place)))
+        (place..self.parser.stages.len())
+            .filter_map(move |place| self.layer(self.parser.layer_at(place)))
     }
 
     /// A register's low 64 bits, if its layer was recorded.
@@ -176,9 +189,16 @@ impl<'a> PacketResult<'a> {
         let mut parsed = Parsed::new(self.status(), self.offset(), next.map(str::to_owned));
         parsed.layers.extend(self.layers().map(|layer| {
             let header = &release.layers()[layer.place].tables().heads[layer.head().get()].protocol;
-            let mut named = ParsedLayer::new(&release.manifest().layers[layer.place].0, header, layer.offset(), layer.length());
+            let mut named = ParsedLayer::new(
+                &release.manifest().layers[layer.place].0,
+                header,
+                layer.offset(),
+                layer.length(),
+            );
             let registers = self.parser.registers(layer.place);
-            named.registers.extend(registers.filter_map(|(name, handle)| Some((name.to_owned(), self.value(handle)?))));
+            named.registers.extend(
+                registers.filter_map(|(name, handle)| Some((name.to_owned(), self.value(handle)?))),
+            );
             named
         }));
         parsed

@@ -9,7 +9,13 @@ use crate::parser::Stage;
 use crate::prepare::{Action, Head, Sum};
 use crate::record::{END, LINK, STATE, State};
 
-pub(crate) fn station(stage: &Stage, head: usize, stride: usize, packets: &[impl AsRef<[u8]>], batch: &mut Batch) {
+pub(crate) fn station(
+    stage: &Stage,
+    head: usize,
+    stride: usize,
+    packets: &[impl AsRef<[u8]>],
+    batch: &mut Batch,
+) {
     let Batch { records, queues, previous } = batch;
     previous.resize(stage.previous.len(), 0);
     let (program, stored) = (&stage.layer.heads[head], stage.layer.stored.len());
@@ -46,7 +52,9 @@ fn layer(head: &Head, inputs: Inputs<'_>, registers: &mut [u64]) -> Result<(u64,
     let (cell_a, others) = (&head.cells[0], &head.cells[1..]);
     let action = &cell_a.actions[cell_a.lookup.action(inputs)];
     let length = sum(&action.length, inputs);
-    if length < 0 || action.head_length.as_ref().is_some_and(|own| sum(own, inputs) < head.size.0.into()) {
+    if length < 0
+        || action.head_length.as_ref().is_some_and(|own| sum(own, inputs) < head.size.0.into())
+    {
         return Err(Status::Malformed);
     }
     if length as u64 > inputs.packet.len() as u64 {
@@ -69,7 +77,8 @@ fn write(action: &Action, inputs: Inputs<'_>, registers: &mut [u64]) {
         registers[copy.to.slot] |= inputs.load(copy.from) << copy.to.shift;
     }
     for flag in &action.flags {
-        let [left, right] = flag.sides.each_ref().map(|(constant, loads)| constant | inputs.value(loads));
+        let [left, right] =
+            flag.sides.each_ref().map(|(constant, loads)| constant | inputs.value(loads));
         let holds = if flag.relation == Relation::Greater { left > right } else { left == right };
         registers[flag.to.slot] |= u64::from(holds) << flag.to.shift;
     }
@@ -82,11 +91,15 @@ fn sum(sum: &Sum, inputs: Inputs<'_>) -> i64 {
     const SETTLED: i128 = 1 << 80;
     let terms = match sum {
         Sum::Narrow(constant, parts) => {
-            return parts.iter().fold(*constant, |total, &(factor, load)| total + factor * inputs.load(load) as i64);
+            return parts.iter().fold(*constant, |total, &(factor, load)| {
+                total + factor * inputs.load(load) as i64
+            });
         }
         Sum::Wide(terms) => terms,
     };
-    let rescale = |total: i128, steps: u16| (0..steps.min(4)).fold(total, |t, _| t.clamp(-SETTLED, SETTLED) << 32);
+    let rescale = |total: i128, steps: u16| {
+        (0..steps.min(4)).fold(total, |t, _| t.clamp(-SETTLED, SETTLED) << 32)
+    };
     let (mut total, mut scale) = (0, u16::MAX);
     for (term_scale, factor, source) in terms {
         let value = source.as_ref().map_or(1, |loads| inputs.value(loads));

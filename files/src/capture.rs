@@ -90,7 +90,10 @@ pub struct Packet<'a> {
 }
 
 enum Format {
-    Pcap { link_type: LinkType, record_header: usize },
+    Pcap {
+        link_type: LinkType,
+        record_header: usize,
+    },
     /// The current section's interfaces, each with its snapshot length.
     PcapNg(Vec<(LinkType, u32)>),
 }
@@ -111,7 +114,8 @@ impl<R: Read> Capture<R> {
     pub fn new(input: R) -> Result<Self, CaptureError> {
         let input = BufReader::with_capacity(256 << 10, input);
         let format = Format::PcapNg(Vec::new());
-        let mut capture = Self { input, format, big_endian: false, record: Vec::new(), at: 0, packets: 0 };
+        let mut capture =
+            Self { input, format, big_endian: false, record: Vec::new(), at: 0, packets: 0 };
         capture.input.by_ref().take(4).read_to_end(&mut capture.record)?;
         let refusal = match capture.record[..] {
             [0x0a, 0x0d, 0x0d, 0x0a] => return capture.block().map(|_| capture),
@@ -120,7 +124,8 @@ impl<R: Read> Capture<R> {
                 if let Ok((_, header)) = pcap::parse_pcap_header(&capture.record) {
                     let record_header = if header.is_modified_format() { 24 } else { 16 };
                     capture.big_endian = capture.record[0] == 0xa1;
-                    capture.format = Format::Pcap { link_type: LinkType::of(header.network), record_header };
+                    capture.format =
+                        Format::Pcap { link_type: LinkType::of(header.network), record_header };
                     return Ok(capture);
                 }
                 "its first bytes are not those of either"
@@ -184,7 +189,8 @@ impl<R: Read> Capture<R> {
 
     fn number(&self, at: usize) -> usize {
         let bytes = std::array::from_fn(|nth| self.record[at + nth]);
-        (if self.big_endian { u32::from_be_bytes(bytes) } else { u32::from_le_bytes(bytes) }) as usize
+        (if self.big_endian { u32::from_be_bytes(bytes) } else { u32::from_le_bytes(bytes) })
+            as usize
     }
 
     /// Reads a pcapng block. If it holds a packet, says where in the record.
@@ -209,11 +215,13 @@ impl<R: Read> Capture<R> {
         let undecodable = self.damaged("cannot be decoded");
         let parse = if self.big_endian { pcapng::parse_block_be } else { pcapng::parse_block_le };
         let obsolete = (kind == OBSOLETE_PACKET && length >= 32).then(|| {
-            let interface = if self.big_endian { self.number(8) >> 16 } else { self.number(8) & 0xffff };
+            let interface =
+                if self.big_endian { self.number(8) >> 16 } else { self.number(8) & 0xffff };
             (interface, self.number(20))
         });
         let Format::PcapNg(interfaces) = &mut self.format else { return Ok(None) };
-        let (interface, start, kept) = match (parse(&self.record).map(|(_, block)| block), obsolete) {
+        let (interface, start, kept) = match (parse(&self.record).map(|(_, block)| block), obsolete)
+        {
             (_, Some((interface, kept))) => (interface, 28, kept),
             (Ok(Block::SectionHeader(_)), _) => {
                 interfaces.clear();
@@ -223,15 +231,20 @@ impl<R: Read> Capture<R> {
                 interfaces.push((LinkType::of(found.linktype), found.snaplen));
                 return Ok(None);
             }
-            (Ok(Block::EnhancedPacket(packet)), _) => (packet.if_id as usize, 28, packet.caplen as usize),
+            (Ok(Block::EnhancedPacket(packet)), _) => {
+                (packet.if_id as usize, 28, packet.caplen as usize)
+            }
             (Ok(Block::SimplePacket(packet)), _) => {
-                let snapshot = interfaces.first().map(|&(_, length)| length).filter(|&length| length > 0);
+                let snapshot =
+                    interfaces.first().map(|&(_, length)| length).filter(|&length| length > 0);
                 (0, 12, packet.origlen.min(snapshot.unwrap_or(u32::MAX)) as usize)
             }
             _ => return Err(undecodable),
         };
         match interfaces.get(interface) {
-            Some(&(link_type, _)) if start + kept <= length - 4 => Ok(Some((start..start + kept, link_type))),
+            Some(&(link_type, _)) if start + kept <= length - 4 => {
+                Ok(Some((start..start + kept, link_type)))
+            }
             Some(_) => Err(undecodable),
             None => Err(self.damaged("names an interface that was not described")),
         }
@@ -239,7 +252,11 @@ impl<R: Read> Capture<R> {
 }
 
 /// Writes `packets` as a pcap file, a millisecond apart.
-pub fn write_pcap(mut to: impl Write, link_type: LinkType, packets: &[impl AsRef<[u8]>]) -> io::Result<()> {
+pub fn write_pcap(
+    mut to: impl Write,
+    link_type: LinkType,
+    packets: &[impl AsRef<[u8]>],
+) -> io::Result<()> {
     let mut words = |words: &[u32], data: &[u8]| {
         words.iter().try_for_each(|word| to.write_all(&word.to_le_bytes()))?;
         to.write_all(data)

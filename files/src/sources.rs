@@ -22,7 +22,11 @@ impl DiskSources {
 
     /// May read only files that, with all links followed, lie below one of `directories`.
     pub fn within(directories: &[PathBuf]) -> Self {
-        Self { within: Some(directories.iter().filter_map(|path| fs::canonicalize(path).ok()).collect()) }
+        Self {
+            within: Some(
+                directories.iter().filter_map(|path| fs::canonicalize(path).ok()).collect(),
+            ),
+        }
     }
 
     fn allows(&self, real: &Path) -> bool {
@@ -38,15 +42,22 @@ impl Sources for DiskSources {
         };
         let real = fs::canonicalize(name).map_err(|error| {
             // Whether a file exists out there is nobody's business either.
-            let folder = Path::new(name).ancestors().find_map(|folder| fs::canonicalize(folder).ok());
-            if folder.is_some_and(|folder| !self.allows(&folder)) { SourceError::Outside } else { failed(error) }
+            let folder =
+                Path::new(".").join(name).ancestors().find_map(|folder| fs::canonicalize(folder).ok());
+            if folder.is_some_and(|folder| !self.allows(&folder)) {
+                SourceError::Outside
+            } else {
+                failed(error)
+            }
         })?;
         if !self.allows(&real) {
             return Err(SourceError::Outside);
         }
         // Opening a pipe must not wait for a writer, nor may a link have taken the file's place.
         let flags = OFlags::RDONLY | OFlags::NONBLOCK | OFlags::NOFOLLOW | OFlags::CLOEXEC;
-        let file = File::from(rustix::fs::open(&real, flags, Mode::empty()).map_err(|e| failed(e.into()))?);
+        let file = File::from(
+            rustix::fs::open(&real, flags, Mode::empty()).map_err(|e| failed(e.into()))?,
+        );
         let metadata = file.metadata().map_err(failed)?;
         if !metadata.is_file() {
             return Err(SourceError::Unreadable("it is not a regular file".to_owned()));

@@ -87,7 +87,11 @@ impl LayerText<'_> {
         let names = Names::new(self.tables, Some(row), &[]);
         let tests = row.tests.iter().flat_map(|test| {
             names.split(test.segment).into_iter().map(|(low, part)| {
-                format!("{} == {:#x}", names.segment(part), (test.value >> low.0) & part.width.mask())
+                format!(
+                    "{} == {:#x}",
+                    names.segment(part),
+                    (test.value >> low.0) & part.width.mask()
+                )
             })
         });
         let header = self.id(&self.tables.heads[row.head.get()].protocol);
@@ -143,7 +147,8 @@ impl<'a> Names<'a> {
             Command::Move(_, source) => Some(*source),
             _ => None,
         });
-        let read: Vec<Segment> = tests.chain(moves).filter(|s| s.source == Source::Packet).collect();
+        let read: Vec<Segment> =
+            tests.chain(moves).filter(|s| s.source == Source::Packet).collect();
         let mut pins: Vec<&Pin> = head.into_iter().flat_map(pins).collect();
         pins.sort_by_cached_key(|pin| read.iter().filter(|s| !covers(pin, s.offset)).count());
         Self { pins }

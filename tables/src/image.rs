@@ -18,7 +18,9 @@ pub enum ImageError {
     #[error("not a P3 image")]
     NotAnImage,
     /// Another version of the product wrote it.
-    #[error("the tables are in format {0}, and this version reads format {IMAGE_VERSION}; upgrade it")]
+    #[error(
+        "the tables are in format {0}, and this version reads format {IMAGE_VERSION}; upgrade it"
+    )]
     Version(u32),
     /// It was cut off or altered.
     #[error("the image is cut off or damaged: its checksum does not match")]

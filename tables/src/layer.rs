@@ -76,8 +76,12 @@ pub(crate) fn encode(value: &impl Serialize) -> Vec<u8> {
     postcard::to_stdvec(&(IMAGE_VERSION, value)).expect("plain data always encodes")
 }
 
-pub(crate) fn decode<T: DeserializeOwned>(bytes: &[u8], part: &'static str) -> Result<T, ImageError> {
-    let (version, rest) = postcard::take_from_bytes(bytes).or(Err(ImageError::Undecodable(part)))?;
+pub(crate) fn decode<T: DeserializeOwned>(
+    bytes: &[u8],
+    part: &'static str,
+) -> Result<T, ImageError> {
+    let (version, rest) =
+        postcard::take_from_bytes(bytes).or(Err(ImageError::Undecodable(part)))?;
     if version != IMAGE_VERSION {
         return Err(ImageError::Version(version));
     }

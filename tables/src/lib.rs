@@ -6,6 +6,7 @@
 
 mod assembly;
 mod digest;
+mod explain;
 mod image;
 mod layer;
 pub mod limits;
@@ -16,6 +17,7 @@ mod units;
 mod validate;
 
 pub use digest::{Digest, ParseDigestError, ReleaseId};
+pub use explain::MatchedRow;
 pub use image::{IMAGE_VERSION, ImageError, is_image};
 pub use layer::{Key, Layer};
 pub use parsed::{Parsed, ParsedLayer, RegisterValue, Setup, SetupError, Status};

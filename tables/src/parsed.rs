@@ -57,7 +57,8 @@ impl RegisterValue {
 
     /// The value, if it fits.
     pub fn to_u128(&self) -> Option<u128> {
-        (self.0.len() <= 2).then(|| self.0.iter().rev().fold(0, |sum, &w| sum << 64 | u128::from(w)))
+        (self.0.len() <= 2)
+            .then(|| self.0.iter().rev().fold(0, |sum, &w| sum << 64 | u128::from(w)))
     }
 }
 
@@ -136,7 +137,12 @@ fn as_map<S: Serializer>(pairs: &[(String, RegisterValue)], to: S) -> Result<S::
 
 impl ParsedLayer {
     /// A layer with no registers yet.
-    pub fn new(layer: impl Into<String>, header: impl Into<String>, offset: Bytes, length: Bytes) -> Self {
+    pub fn new(
+        layer: impl Into<String>,
+        header: impl Into<String>,
+        offset: Bytes,
+        length: Bytes,
+    ) -> Self {
         Self { layer: layer.into(), header: header.into(), offset, length, registers: Vec::new() }
     }
 
@@ -185,7 +191,8 @@ impl Setup {
         protocols: &[String],
         inputs: &[crate::model::Register],
     ) -> Result<Vec<u64>, SetupError> {
-        let known = |names: Vec<&str>| if names.is_empty() { "none".into() } else { names.join(", ") };
+        let known =
+            |names: Vec<&str>| if names.is_empty() { "none".into() } else { names.join(", ") };
         if let Some(name) = self.start.as_ref().filter(|name| !protocols.contains(name)) {
             let known = known(protocols.iter().map(String::as_str).collect());
             return Err(SetupError::UnknownProtocol { name: name.clone(), known });

@@ -31,7 +31,15 @@ impl Frame {
     /// In TCP, with `option_words` words of options.
     pub fn tcp(self, sport: u16, dport: u16, option_words: u8) -> Self {
         let rest = [0, 0, 0, 1, 0, 0, 0, 1, (5 + option_words) << 4, 0x18, 0xff, 0xff, 0, 0, 0, 0];
-        self.wrap(6, &[&sport.to_be_bytes(), &dport.to_be_bytes(), &rest, &vec![1; 4 * usize::from(option_words)]])
+        self.wrap(
+            6,
+            &[
+                &sport.to_be_bytes(),
+                &dport.to_be_bytes(),
+                &rest,
+                &vec![1; 4 * usize::from(option_words)],
+            ],
+        )
     }
 
     /// In an ICMP echo request.
@@ -42,9 +50,18 @@ impl Frame {
     /// In IPv4, from 192.0.2.`from` to 198.51.100.`to`.
     pub fn ipv4(self, from: u8, to: u8, option_words: u8) -> Self {
         let options = vec![1; 4 * usize::from(option_words)];
-        let (size, rest) = (self.size_with(20 + options.len()), [0, 1, 0x40, 0, 64, self.kind as u8, 0, 0]);
-        let mut header = [&[0x45 + option_words, 0][..], &size, &rest, &[192, 0, 2, from, 198, 51, 100, to], &options].concat();
-        let sum: u32 = header.as_chunks().0.iter().map(|&pair| u32::from(u16::from_be_bytes(pair))).sum();
+        let (size, rest) =
+            (self.size_with(20 + options.len()), [0, 1, 0x40, 0, 64, self.kind as u8, 0, 0]);
+        let mut header = [
+            &[0x45 + option_words, 0][..],
+            &size,
+            &rest,
+            &[192, 0, 2, from, 198, 51, 100, to],
+            &options,
+        ]
+        .concat();
+        let sum: u32 =
+            header.as_chunks().0.iter().map(|&pair| u32::from(u16::from_be_bytes(pair))).sum();
         header[10..12].copy_from_slice(&(!((sum % 0xffff) as u16)).to_be_bytes());
         self.wrap(0x0800, &[&header])
     }

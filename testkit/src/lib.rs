@@ -4,6 +4,7 @@
 
 pub mod frames;
 pub mod process;
+pub mod site;
 pub mod specs;
 
 use std::path::{Path, PathBuf};

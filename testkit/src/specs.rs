@@ -7,15 +7,38 @@ use fastrand::Rng;
 /// A spec of `layers` layers, each with a table of `rows` rows. In the first layer's first row,
 /// `mark` is written to the register `class`; that row takes the key 0.
 pub fn large(layers: usize, rows: usize, mark: u32) -> String {
-    let names = |prefix: &str| (0..layers).map(|n| format!("{prefix}{n}")).collect::<Vec<_>>().join(", ");
-    let mut text = format!("lreglen = 24 bytes;\ncreglen = 8 bytes;\npset = {{ {} }};\nlset = {{ {} }};\n", names("p"), names("l"));
+    let names =
+        |prefix: &str| (0..layers).map(|n| format!("{prefix}{n}")).collect::<Vec<_>>().join(", ");
+    let mut text = format!(
+        "lreglen = 24 bytes;\ncreglen = 8 bytes;\npset = {{ {} }};\nlset = {{ {} }};\n",
+        names("p"),
+        names("l")
+    );
     for layer in 0..layers {
-        let _ = writeln!(text, "\nprotocol p{layer} {{\n    fields = {{ key : 16; tag : 16; }}\n}}\n\nl{layer} {{");
-        let _ = writeln!(text, "    ARegisters {{ class = IRF[31:0]; tag = IRF[47:32]; }}\n    p{layer} h;\n    cellA {{");
-        let _ = writeln!(text, "        mov tag, h.tag;\n        next_header = p{};", (layer + 1) % layers);
+        let _ = writeln!(
+            text,
+            "\nprotocol p{layer} {{\n    fields = {{ key : 16; tag : 16; }}\n}}\n\nl{layer} {{"
+        );
+        let _ = writeln!(
+            text,
+            "    ARegisters {{ class = IRF[31:0]; tag = IRF[47:32]; }}\n    p{layer} h;\n    cellA {{"
+        );
+        let _ = writeln!(
+            text,
+            "        mov tag, h.tag;\n        next_header = p{};",
+            (layer + 1) % layers
+        );
         for row in 0..rows - 1 {
-            let (word, class) = if row == 0 { ("if", if layer == 0 { mark } else { 0 }) } else { ("elseif", row as u32) };
-            let _ = writeln!(text, "        {word} (h.key == {})\n            set class, {class};", row * 13 % 65536);
+            let (word, class) = if row == 0 {
+                ("if", if layer == 0 { mark } else { 0 })
+            } else {
+                ("elseif", row as u32)
+            };
+            let _ = writeln!(
+                text,
+                "        {word} (h.key == {})\n            set class, {class};",
+                row * 13 % 65536
+            );
         }
         text += "        else\n            bypass = 2;\n        endif\n    }\n}\n";
     }
@@ -53,7 +76,11 @@ pub fn random(seed: u64) -> String {
     let mut text = format!("lreglen = {} bytes;\ncreglen = {creglen} bytes;\n", 3 * creglen);
     let _ = writeln!(text, "pset = {{ p0, p1, p2, p3 }};\nlset = {{ {} }};", names.join(", "));
     let port = random.u32(..24 * creglen - 7);
-    let _ = writeln!(text, "const SMALL = {};\nconst PORT = {port};\nport = IRF[PORT + 7:PORT];", random.u8(..4));
+    let _ = writeln!(
+        text,
+        "const SMALL = {};\nconst PORT = {port};\nport = IRF[PORT + 7:PORT];",
+        random.u8(..4)
+    );
     let mut generator = Generator { random, ..Generator::default() };
     for protocol in 0..PROTOCOLS {
         text += &generator.protocol(protocol);
@@ -92,17 +119,24 @@ impl Generator {
     }
 
     fn protocol(&mut self, protocol: usize) -> String {
-        let mut widths: Vec<u32> = (0..self.random.usize(2..5)).map(|_| self.pick(&[1, 3, 4, 8, 8, 13, 16, 33, 70])).collect();
+        let mut widths: Vec<u32> = (0..self.random.usize(2..5))
+            .map(|_| self.pick(&[1, 3, 4, 8, 8, 13, 16, 33, 70]))
+            .collect();
         widths.push(8 - widths.iter().sum::<u32>() % 8);
-        self.fields = widths.iter().enumerate().map(|(n, &width)| (format!("f{n}"), width)).collect();
-        let fields: Vec<_> = self.fields.iter().map(|(name, width)| format!("{name} : {width};")).collect();
+        self.fields =
+            widths.iter().enumerate().map(|(n, &width)| (format!("f{n}"), width)).collect();
+        let fields: Vec<_> =
+            self.fields.iter().map(|(name, width)| format!("{name} : {width};")).collect();
         let size = widths.iter().sum::<u32>() / 8;
         self.protocols.push(widths);
         let length = match protocol {
-            VARYING => format!("length = {} * 2 + {size} - 1;", self.run(&self.fields.clone(), 3).0),
+            VARYING => {
+                format!("length = {} * 2 + {size} - 1;", self.run(&self.fields.clone(), 3).0)
+            }
             _ => format!("length = {size} + {};", self.pick(&["0", "0", "1", "SMALL"])),
         };
-        let (first, second, condition) = (self.random.usize(..PROTOCOLS), self.random.usize(..PROTOCOLS), self.comparison());
+        let (first, second, condition) =
+            (self.random.usize(..PROTOCOLS), self.random.usize(..PROTOCOLS), self.comparison());
         format!(
             "protocol p{protocol} {{\n    fields = {{ {} }}\n    {length}\n    next_header = p{first};\n    \
              if ({condition})\n        next_header = p{second};\n    endif\n}}\n",
@@ -134,7 +168,8 @@ impl Generator {
         }
         text += &self.instances(layer == 0);
         for (cell, file) in ["A", "B0", "B1"].into_iter().zip(&files) {
-            let (flags, own): (Vec<_>, _) = file.iter().cloned().partition(|(name, _)| name.starts_with("flag"));
+            let (flags, own): (Vec<_>, _) =
+                file.iter().cloned().partition(|(name, _)| name.starts_with("flag"));
             (self.own, self.flag, self.decides) = (own, flags[0].0.clone(), cell == "A");
             let _ = write!(text, "    cell{cell} {{\n{}    }}\n", self.block(2));
         }
@@ -149,7 +184,8 @@ impl Generator {
             lines.extend(["x", "y"].map(|name| (self.random.usize(..VARYING), name, None)));
         } else {
             let absent = self.random.usize(1..PROTOCOLS + 3);
-            let heads = ["h0", "h1", "h2", "h3"].into_iter().enumerate().filter(|(n, _)| *n != absent);
+            let heads =
+                ["h0", "h1", "h2", "h3"].into_iter().enumerate().filter(|(n, _)| *n != absent);
             lines.extend(heads.map(|(protocol, name)| (protocol, name, None)));
             lines.push((self.random.usize(..VARYING), "x", Some("h0")));
             lines.push((self.random.usize(..VARYING), "y", Some(self.pick(&["h0", "x"]))));
@@ -158,8 +194,17 @@ impl Generator {
         self.fields.clear();
         let mut text = String::new();
         for (protocol, name, after) in lines {
-            self.fields.extend(self.protocols[protocol].iter().enumerate().map(|(n, &w)| (format!("{name}.f{n}"), w)));
-            let _ = writeln!(text, "    p{protocol} {name}{};", after.map_or(String::new(), |a| format!(" after {a}")));
+            self.fields.extend(
+                self.protocols[protocol]
+                    .iter()
+                    .enumerate()
+                    .map(|(n, &w)| (format!("{name}.f{n}"), w)),
+            );
+            let _ = writeln!(
+                text,
+                "    p{protocol} {name}{};",
+                after.map_or(String::new(), |a| format!(" after {a}"))
+            );
         }
         text
     }
@@ -174,7 +219,12 @@ impl Generator {
                 continue;
             }
             for word in ["if", "elseif"].iter().take(self.random.usize(1..3)) {
-                let _ = write!(text, "        {word} ({})\n{}", self.condition(depth), self.block(depth - 1));
+                let _ = write!(
+                    text,
+                    "        {word} ({})\n{}",
+                    self.condition(depth),
+                    self.block(depth - 1)
+                );
             }
             if self.random.bool() {
                 let _ = write!(text, "        else\n{}", self.block(0));
@@ -191,12 +241,17 @@ impl Generator {
             2..6 => format!("mov {target}, {} bits {width};", self.wired(width).0),
             6 => {
                 let (low, more) = self.run(&self.own.clone(), 128);
-                format!("action = {{ mov {target} ++ {low}, {} bits {}; }}", self.wired(width + more).0, width + more)
+                format!(
+                    "action = {{ mov {target} ++ {low}, {} bits {}; }}",
+                    self.wired(width + more).0,
+                    width + more
+                )
             }
             7..9 => {
                 let inputs = [self.fields.clone(), self.previous.clone()].concat();
                 let (left, width) = self.run(&inputs, 64);
-                let right = if self.random.bool() { self.run(&inputs, 64).0 } else { self.constant(width) };
+                let right =
+                    if self.random.bool() { self.run(&inputs, 64).0 } else { self.constant(width) };
                 let (left, right) = if self.random.bool() { (left, right) } else { (right, left) };
                 format!("{} {}, {left}, {right};", self.pick(&["lg", "eq"]), self.flag)
             }
@@ -206,7 +261,11 @@ impl Generator {
             _ => {
                 let widest = self.pick(&[2, 2, 3, 70]);
                 let [up, down] = [(); 2].map(|()| self.input(widest).0);
-                format!("length = {up} * {} + {} - {down};", self.random.u8(1..4), self.random.u8(..9))
+                format!(
+                    "length = {up} * {} + {} - {down};",
+                    self.random.u8(1..4),
+                    self.random.u8(..9)
+                )
             }
         }
     }
@@ -216,7 +275,12 @@ impl Generator {
             0 => format!("present({})", self.pick(&self.instances.clone())),
             1..5 => self.comparison(),
             5 => format!("not ({})", self.condition(depth - 1)),
-            _ => format!("({} {} {})", self.condition(depth - 1), self.pick(&["&&", "||"]), self.condition(0)),
+            _ => format!(
+                "({} {} {})",
+                self.condition(depth - 1),
+                self.pick(&["&&", "||"]),
+                self.condition(0)
+            ),
         }
     }
 
@@ -224,14 +288,20 @@ impl Generator {
         let operator = self.pick(&["==", "==", "==", "!=", "<>", "<", "<=", ">", ">="]);
         let widest = if matches!(operator, "==" | "!=") { self.pick(&[3, 8, 8, 80]) } else { 4 };
         let ((value, width), flipped) = (self.wired(widest), self.random.u8(..4) == 0);
-        let (value, constant) = (self.pick(&[format!("int {value}"), value.clone(), value]), self.constant(width));
-        if flipped { format!("{constant} {operator} {value}") } else { format!("{value} {operator} {constant}") }
+        let (value, constant) =
+            (self.pick(&[format!("int {value}"), value.clone(), value]), self.constant(width));
+        if flipped {
+            format!("{constant} {operator} {value}")
+        } else {
+            format!("{value} {operator} {constant}")
+        }
     }
 
     /// A constant that fits `width`, in any of its spellings.
     fn constant(&mut self, width: u32) -> String {
         let any = self.random.u128(..);
-        let value = self.pick(&[0, 0, 1, u128::MAX, any, any]) & (u128::MAX >> (128 - width.min(128)));
+        let value =
+            self.pick(&[0, 0, 1, u128::MAX, any, any]) & (u128::MAX >> (128 - width.min(128)));
         match self.random.u8(..3) {
             0 if value < 1 << 31 => value.to_string(),
             1 => format!("'{value:b}'"),
@@ -268,7 +338,14 @@ impl Generator {
             }
             2 => {
                 let (inner, width) = self.wired(widest);
-                (format!("({inner} {} {})", self.pick(&["<<", ">>"]), self.random.u32(..=width.min(9))), width)
+                (
+                    format!(
+                        "({inner} {} {})",
+                        self.pick(&["<<", ">>"]),
+                        self.random.u32(..=width.min(9))
+                    ),
+                    width,
+                )
             }
             3 => {
                 let (inner, width) = self.wired(widest);

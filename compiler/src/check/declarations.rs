@@ -25,13 +25,27 @@ pub(crate) struct Registers {
 
 impl Checker<'_> {
     /// Adds `register` to a register file of `size`, which the parameter `sized_by` gives.
-    pub fn register(&mut self, file: &mut Registers, register: &Register, size: Bytes, sized_by: &str) {
+    pub fn register(
+        &mut self,
+        file: &mut Registers,
+        register: &Register,
+        size: Bytes,
+        sized_by: &str,
+    ) {
         let (name, span) = (&register.name.name, register.bits.span);
         let bits = self.bit_range(&register.bits);
         let placed = bits.and_then(|bits| {
             if bits.end() > size.bits() {
-                let message = format!("`{name}` lies past bit {}, the last of its register file", size.bits().0 - 1);
-                return self.advise(Code::RegisterRange, span, message, format!("move it down, or raise `{sized_by}`"));
+                let message = format!(
+                    "`{name}` lies past bit {}, the last of its register file",
+                    size.bits().0 - 1
+                );
+                return self.advise(
+                    Code::RegisterRange,
+                    span,
+                    message,
+                    format!("move it down, or raise `{sized_by}`"),
+                );
             }
             match file.taken.range(..bits.end()).next_back() {
                 Some((_, &(end, other))) if end > bits.offset => {
@@ -57,19 +71,37 @@ impl Checker<'_> {
             let width = self.count(width, "a field's width").and_then(|bits| match Bits(bits) {
                 Bits(0) => self.error(Code::DoesNotFit, width.span, "a field has at least 1 bit"),
                 bits if bits <= limits::FIELD => Some(bits),
-                _ => self.error(Code::Limit, width.span, format!("this field is wider than the limit of {} bits", limits::FIELD)),
+                _ => self.error(
+                    Code::Limit,
+                    width.span,
+                    format!("this field is wider than the limit of {} bits", limits::FIELD),
+                ),
             });
-            let repeated = layout.fields.insert(field.name.clone(), width.map(|width| Target { offset, width }));
+            let repeated = layout
+                .fields
+                .insert(field.name.clone(), width.map(|width| Target { offset, width }));
             if repeated.is_some() {
-                self.error::<()>(Code::Duplicate, field.span, format!("the field `{}` is declared twice", field.name));
+                self.error::<()>(
+                    Code::Duplicate,
+                    field.span,
+                    format!("the field `{}` is declared twice", field.name),
+                );
             }
             layout.broken |= width.is_none() || repeated.is_some();
             offset = offset + width.unwrap_or_default();
         }
         layout.size = offset.bytes_up();
         if layout.size.bits() != offset && !layout.broken {
-            let message = format!("the fields add up to {offset} bits, which is rounded up to {} bytes", layout.size);
-            self.advise::<()>(Code::RoundedSize, protocol.name.span, message, "add a field for the rest");
+            let message = format!(
+                "the fields add up to {offset} bits, which is rounded up to {} bytes",
+                layout.size
+            );
+            self.advise::<()>(
+                Code::RoundedSize,
+                protocol.name.span,
+                message,
+                "add a field for the rest",
+            );
         }
         if has_instance {
             layout.length = self.constant_length(protocol, &mut layout);
@@ -85,7 +117,8 @@ impl Checker<'_> {
                 length = length.filter(|_| !sets_length(statement));
                 continue;
             };
-            let reads_field = Uses::of_expr(expr).values.iter().any(|name| layout.fields.contains_key(name));
+            let reads_field =
+                Uses::of_expr(expr).values.iter().any(|name| layout.fields.contains_key(name));
             // Errors here are for the layers to report, as they know the other names.
             let constant = Checker::new(self.constants).constant(expr).filter(|_| !reads_field);
             let Some(Constant::Number(value, _)) = constant else { return None };

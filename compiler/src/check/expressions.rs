@@ -54,15 +54,23 @@ impl<'a> Checker<'a> {
         let mut near: Vec<&Name> = Vec::new();
         if let Some(within) = self.within {
             let layer = within.layer;
-            near.extend(layer.registers[within.cell.index()].keys().chain(layer.instance_ids.keys()));
+            near.extend(
+                layer.registers[within.cell.index()].keys().chain(layer.instance_ids.keys()),
+            );
             near.extend(within.head.iter().flat_map(|&head| layer.layout(head).fields.keys()));
             let has_field = |id: &InstanceId| layer.layout(*id).fields.contains_key(name);
-            if let Some(cell) = Cell::ALL.iter().find(|c| layer.registers[c.index()].contains_key(name)) {
+            if let Some(cell) =
+                Cell::ALL.iter().find(|c| layer.registers[c.index()].contains_key(name))
+            {
                 let cell = cell.name();
-                let help = format!("`{name}` belongs to cell {cell}, and cells cannot see each other");
+                let help =
+                    format!("`{name}` belongs to cell {cell}, and cells cannot see each other");
                 return self.report(finding.help(help));
-            } else if let Some(id) = (0..layer.instances.len() as u32).map(InstanceId).find(has_field) {
-                finding = finding.help(format!("did you mean `{}.{name}`?", layer.instance(id).name));
+            } else if let Some(id) =
+                (0..layer.instances.len() as u32).map(InstanceId).find(has_field)
+            {
+                finding =
+                    finding.help(format!("did you mean `{}.{name}`?", layer.instance(id).name));
             }
         }
         self.report(finding.unknown(name, near, Namespace::Values))
@@ -98,7 +106,8 @@ impl<'a> Checker<'a> {
                 let mut left = (self.expr(first), first.span);
                 for (operator, right) in rest {
                     let checked = left.0.zip(self.expr(right));
-                    let value = checked.and_then(|(l, r)| self.binary(*operator, (l, left.1), (r, right.span)));
+                    let value = checked
+                        .and_then(|(l, r)| self.binary(*operator, (l, left.1), (r, right.span)));
                     left = (value, left.1.to(right.span));
                 }
                 return left.0;
@@ -116,13 +125,20 @@ impl<'a> Checker<'a> {
             }
             Meaning::Own(bits) => Number::input(Atom::Own(bits), bits.width),
             Meaning::Previous(bits) => Number::input(Atom::Previous(bits), bits.width),
-            Meaning::Constant(Constant::Number(value, width)) => Number::constant(value.clone(), *width),
+            Meaning::Constant(Constant::Number(value, width)) => {
+                Number::constant(value.clone(), *width)
+            }
             Meaning::Constant(Constant::Bool(holds)) => {
                 return Some(Typed::Bool(Condition::Constant(*holds)));
             }
             Meaning::Instance(_) => {
                 let help = format!("write `{name}.FIELD`, `length({name})` or `present({name})`");
-                return self.advise(Code::Type, span, format!("the instance `{name}` is not a value"), help);
+                return self.advise(
+                    Code::Type,
+                    span,
+                    format!("the instance `{name}` is not a value"),
+                    help,
+                );
             }
         }))
     }
@@ -152,7 +168,11 @@ impl<'a> Checker<'a> {
             let Target { offset, width } = (*bits)?;
             return Some(Number::input(Atom::Field { instance, offset, width }, width));
         }
-        let message = format!("protocol `{}` has no field `{}`", layer.instance(instance).protocol, field.name);
+        let message = format!(
+            "protocol `{}` has no field `{}`",
+            layer.instance(instance).protocol,
+            field.name
+        );
         let finding = self.finding(Code::UnknownField, field.span, message);
         self.report(finding.unknown(&field.name, fields.keys(), Namespace::Nowhere))
     }
@@ -179,7 +199,11 @@ impl<'a> Checker<'a> {
     /// Refuses a constant Int that overflows, and any Int too wide to work with.
     pub(super) fn checked_int(&mut self, number: Number, span: Span) -> Option<Number> {
         if let Some(value) = number.as_constant().filter(|value| value.to_i32().is_none()) {
-            return self.error(Code::Arithmetic, span, format!("{} overflows an Int's 32 bits", show(value)));
+            return self.error(
+                Code::Arithmetic,
+                span,
+                format!("{} overflows an Int's 32 bits", show(value)),
+            );
         }
         self.within_limit(number.magnitude(), span).map(|()| number)
     }
@@ -188,7 +212,11 @@ impl<'a> Checker<'a> {
         if bits <= limits::VALUE.0.into() {
             return Some(());
         }
-        self.error(Code::Limit, span, format!("this value is wider than the limit of {} bits", limits::VALUE))
+        self.error(
+            Code::Limit,
+            span,
+            format!("this value is wider than the limit of {} bits", limits::VALUE),
+        )
     }
 
     pub(super) fn within_width(&mut self, bits: Target, width: Bits, span: Span) -> Option<()> {

@@ -42,7 +42,10 @@ pub(crate) fn check(input: &LayerInput<'_>) -> (Option<typed::Layer>, Vec<Findin
     let mut placer = Placer {
         input,
         scope: LayerScope {
-            registers: input.registers.each_ref().map(|file| file.declared.iter().cloned().collect()),
+            registers: input
+                .registers
+                .each_ref()
+                .map(|file| file.declared.iter().cloned().collect()),
             instance_ids: FxHashMap::default(),
             instances: Vec::new(),
             layouts: Vec::new(),
@@ -68,15 +71,24 @@ pub(crate) fn check(input: &LayerInput<'_>) -> (Option<typed::Layer>, Vec<Findin
     let cells = Cell::ALL.map(|cell| {
         checker.within = Some(Within { layer: &scope, cell, head: None });
         let declared = input.registers[cell.index()].declared.iter();
-        let registers = declared.filter_map(|(name, bits)| Some(Register { name: name.to_string(), bits: (*bits)? }));
-        typed::Cell { registers: registers.collect(), statements: checker.statements(&body.cells[cell.index()]) }
+        let registers = declared
+            .filter_map(|(name, bits)| Some(Register { name: name.to_string(), bits: (*bits)? }));
+        typed::Cell {
+            registers: registers.collect(),
+            statements: checker.statements(&body.cells[cell.index()]),
+        }
     });
     let Checker { failed, findings, .. } = checker;
     let sound = complete
         && !failed
         && input.registers.iter().all(|file| !file.broken)
         && findings.iter().all(|finding| finding.code.severity() != crate::Severity::Error);
-    let layer = typed::Layer { register_file: input.register_file, instances: scope.instances, heads, cells };
+    let layer = typed::Layer {
+        register_file: input.register_file,
+        instances: scope.instances,
+        heads,
+        cells,
+    };
     (sound.then_some(layer), findings)
 }
 
@@ -86,7 +98,11 @@ fn repeated_names(layer: &ast::Layer) -> Vec<Finding> {
     (registers.chain(layer.instances.iter().flat_map(|line| &line.names)))
         .filter(|ident| !seen.insert(&ident.name))
         .map(|Ident { name, span }| {
-            Finding::new(Code::Duplicate, *span, format!("`{name}` is declared twice in this layer"))
+            Finding::new(
+                Code::Duplicate,
+                *span,
+                format!("`{name}` is declared twice in this layer"),
+            )
         })
         .collect()
 }
@@ -106,20 +122,38 @@ impl<'a> Placer<'a> {
         let mut before = match &line.after {
             Some(after) => self.declared_above(after),
             None if self.input.body.is_head(index, self.input.entry) => None,
-            None => self.input.body.instances[0].names.last().and_then(|last| self.scope.instance_ids[&last.name]),
+            None => self.input.body.instances[0]
+                .names
+                .last()
+                .and_then(|last| self.scope.instance_ids[&last.name]),
         };
         for (place, name) in line.names.iter().enumerate() {
             let id = layout.map(|layout| {
                 let id = InstanceId(self.scope.instances.len() as u32);
                 let is_head = place == 0 && self.input.body.is_head(index, self.input.entry);
-                let (head, offset) = if is_head { self.head(id, index) } else { self.follower(before, name, layout) };
+                let (head, offset) = if is_head {
+                    self.head(id, index)
+                } else {
+                    self.follower(before, name, layout)
+                };
                 if offset + layout.size > limits::REACH {
-                    let message = format!("`{}` ends past the limit of {} bytes for a layer", name.name, limits::REACH);
+                    let message = format!(
+                        "`{}` ends past the limit of {} bytes for a layer",
+                        name.name,
+                        limits::REACH
+                    );
                     self.findings.push(Finding::new(Code::Limit, name.span, message));
                 }
                 let (size, protocol) = (layout.size, line.protocol.name.clone());
                 let length = layout.length.unwrap_or(size);
-                self.scope.instances.push(Instance { name: name.name.clone(), protocol, head, offset, size, length });
+                self.scope.instances.push(Instance {
+                    name: name.name.clone(),
+                    protocol,
+                    head,
+                    offset,
+                    size,
+                    length,
+                });
                 self.scope.layouts.push(layout);
                 id
             });
@@ -157,7 +191,9 @@ impl<'a> Placer<'a> {
 
     fn head(&mut self, id: InstanceId, line: usize) -> (HeadIndex, Bytes) {
         let protocol = &self.input.body.instances[line].protocol;
-        let same = |&&(other, _): &&(InstanceId, usize)| self.scope.instance(other).protocol == protocol.name;
+        let same = |&&(other, _): &&(InstanceId, usize)| {
+            self.scope.instance(other).protocol == protocol.name
+        };
         if let Some(&(other, _)) = self.scope.heads.iter().find(same) {
             let other = self.scope.instance(other);
             let message = format!("this layer already has a head of `{}`", protocol.name);
@@ -169,11 +205,18 @@ impl<'a> Placer<'a> {
         (HeadIndex(self.scope.heads.len() as u16 - 1), Bytes(0))
     }
 
-    fn follower(&mut self, before: Option<InstanceId>, name: &Ident, layout: &Layout) -> (HeadIndex, Bytes) {
+    fn follower(
+        &mut self,
+        before: Option<InstanceId>,
+        name: &Ident,
+        layout: &Layout,
+    ) -> (HeadIndex, Bytes) {
         let varies = |layout: &Layout| layout.length.is_none() && !layout.broken;
-        let help = "only a head that nothing lies after may vary in length; give it a layer of its own";
+        let help =
+            "only a head that nothing lies after may vary in length; give it a layer of its own";
         if varies(layout) {
-            let message = format!("`{}` is not a head, and its protocol's length is not constant", name.name);
+            let message =
+                format!("`{}` is not a head, and its protocol's length is not constant", name.name);
             self.findings.push(Finding::new(Code::Placement, name.span, message).help(help));
         }
         let Some(id) = before else {
@@ -182,7 +225,10 @@ impl<'a> Placer<'a> {
         };
         let before = self.scope.instance(id);
         if varies(self.scope.layout(id)) && self.scope.heads.iter().any(|&(head, _)| head == id) {
-            let message = format!("`{}` lies after `{}`, whose length is not constant", name.name, before.name);
+            let message = format!(
+                "`{}` lies after `{}`, whose length is not constant",
+                name.name, before.name
+            );
             self.findings.push(Finding::new(Code::Placement, name.span, message).help(help));
         }
         (before.head, before.offset + before.length)

@@ -74,12 +74,14 @@ impl Number {
     }
 
     pub fn slice(self, low: Bits, width: Bits) -> Self {
-        let sliced = self.by_bits().step(|| Step::Slice { low, width }, |n| (n >> low.0) & ones(width));
+        let sliced =
+            self.by_bits().step(|| Step::Slice { low, width }, |n| (n >> low.0) & ones(width));
         Self { width: Some(width), ..sliced }
     }
 
     pub fn and(self, mask: &BigInt) -> Self {
-        let any = |number: Self| Self { min: BigInt::ZERO, max: mask.clone(), bitwise: true, ..number };
+        let any =
+            |number: Self| Self { min: BigInt::ZERO, max: mask.clone(), bitwise: true, ..number };
         let signed = self.min.is_negative() && self.as_constant().is_none();
         let number = if signed { any(self) } else { self.by_bits_unless_constant() };
         number.step(|| Step::And(mask.clone()), |n| n & mask)
@@ -122,7 +124,9 @@ impl Number {
     pub fn arithmetic(self, operator: Arithmetic, right: Self) -> Self {
         use num_integer::Integer;
         let corners = |apply: fn(&BigInt, &BigInt) -> BigInt| {
-            let mut all = [&self.min, &self.max].map(|l| [&right.min, &right.max].map(|r| apply(l, r))).concat();
+            let mut all = [&self.min, &self.max]
+                .map(|l| [&right.min, &right.max].map(|r| apply(l, r)))
+                .concat();
             all.sort();
             (all[0].clone(), all[3].clone())
         };
@@ -169,9 +173,14 @@ impl Number {
             (false, false) => None,
             (always, _) => Some(always),
         };
-        let lacks = |a: &Self, b: &Self| a.bitwise && b.bitwise && !(&a.min & &b.max ^ &a.min).is_zero();
+        let lacks =
+            |a: &Self, b: &Self| a.bitwise && b.bitwise && !(&a.min & &b.max ^ &a.min).is_zero();
         let equal = || {
-            if self.max < right.min || self.min > right.max || lacks(self, right) || lacks(right, self) {
+            if self.max < right.min
+                || self.min > right.max
+                || lacks(self, right)
+                || lacks(right, self)
+            {
                 return Some(false);
             }
             (self.min == self.max && right.min == right.max).then_some(true)

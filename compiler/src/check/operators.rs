@@ -24,19 +24,27 @@ impl Checker<'_> {
         }
         let span = left_span.to(right_span);
         if matches!((operator, &right), (Kind::And | Kind::Or, Typed::Bool(_))) {
+            // Whether that accidental comparison holds is beside the point.
+            self.findings.pop_if(|last| last.code == Code::FixedComparison && last.site.span == right_span);
             let sign = operator.text();
-            let help = format!("`==` binds tighter than `{sign}`: write `(x {sign} m) == c`, or `{sign}{sign}`");
+            let help = format!(
+                "`==` binds tighter than `{sign}`: write `(x {sign} m) == c`, or `{sign}{sign}`"
+            );
             return self.advise(Code::Type, right_span, "expected a number, found a Bool", help);
         }
         let (left, right) = (self.as_number(left, left_span), self.as_number(right, right_span));
         let (left, right) = (left?, right?);
         let number = match operator {
             Kind::Equal => return self.compare(left, Comparator::Equal, right, span),
-            Kind::Unequal | Kind::BangEqual => return self.compare(left, Comparator::Unequal, right, span),
+            Kind::Unequal | Kind::BangEqual => {
+                return self.compare(left, Comparator::Unequal, right, span);
+            }
             Kind::Less => return self.compare(left, Comparator::Less, right, span),
             Kind::LessEqual => return self.compare(left, Comparator::LessOrEqual, right, span),
             Kind::Greater => return self.compare(left, Comparator::Greater, right, span),
-            Kind::GreaterEqual => return self.compare(left, Comparator::GreaterOrEqual, right, span),
+            Kind::GreaterEqual => {
+                return self.compare(left, Comparator::GreaterOrEqual, right, span);
+            }
             Kind::Plus => self.arithmetic(left, Arithmetic::Add, right, span),
             Kind::Minus => self.arithmetic(left, Arithmetic::Subtract, right, span),
             Kind::Star => self.arithmetic(left, Arithmetic::Multiply, right, span),
@@ -60,18 +68,36 @@ impl Checker<'_> {
         number.map(Typed::Number)
     }
 
-    fn compare(&mut self, left: Number, operator: Comparator, right: Number, span: Span) -> Option<Typed> {
+    fn compare(
+        &mut self,
+        left: Number,
+        operator: Comparator,
+        right: Number,
+        span: Span,
+    ) -> Option<Typed> {
         let decided = left.decides(operator, &right);
         if let Some(holds) = decided.filter(|_| self.within.is_some()) {
-            let message = if holds { "this comparison always holds" } else { "this comparison can never hold" };
+            let message = if holds {
+                "this comparison always holds"
+            } else {
+                "this comparison can never hold"
+            };
             let mut warning = self.finding(Code::FixedComparison, span, message);
-            let (constant, other) = if right.as_constant().is_some() { (&right, &left) } else { (&left, &right) };
+            let (constant, other) =
+                if right.as_constant().is_some() { (&right, &left) } else { (&left, &right) };
             if other.as_constant().is_none() {
                 warning = warning.help(match other.width {
                     Some(width) if constant.min.bits() > width.0.into() => {
-                        format!("the constant needs {} bits, and the other side has {width}", constant.min.bits())
+                        format!(
+                            "the constant needs {} bits, and the other side has {width}",
+                            constant.min.bits()
+                        )
                     }
-                    _ => format!("one side is always from {} to {}", show(&other.min), show(&other.max)),
+                    _ => format!(
+                        "one side is always from {} to {}",
+                        show(&other.min),
+                        show(&other.max)
+                    ),
                 });
             }
             self.findings.push(warning);
@@ -85,7 +111,13 @@ impl Checker<'_> {
         }))
     }
 
-    fn arithmetic(&mut self, left: Number, operator: Arithmetic, right: Number, span: Span) -> Option<Number> {
+    fn arithmetic(
+        &mut self,
+        left: Number,
+        operator: Arithmetic,
+        right: Number,
+        span: Span,
+    ) -> Option<Number> {
         let divides = matches!(operator, Arithmetic::Divide | Arithmetic::Remainder);
         if divides && right.as_constant().is_some_and(Zero::is_zero) {
             return self.error(Code::Arithmetic, span, "this divides by zero");
@@ -94,13 +126,24 @@ impl Checker<'_> {
         self.checked_int(left.arithmetic(operator, right), span)
     }
 
-    fn bitwise(&mut self, operator: Kind, left: Number, right: Number, span: Span) -> Option<Number> {
+    fn bitwise(
+        &mut self,
+        operator: Kind,
+        left: Number,
+        right: Number,
+        span: Span,
+    ) -> Option<Number> {
         let sign = operator.text();
         // The side whose width counts goes first.
-        let swap = left.as_constant().is_some() && (right.as_constant().is_none() || right.width > left.width);
+        let swap = left.as_constant().is_some()
+            && (right.as_constant().is_none() || right.width > left.width);
         let (number, mask) = if swap { (right, left) } else { (left, right) };
         let Some(constant) = mask.as_constant() else {
-            return self.error(Code::NotConstant, span, format!("one side of `{sign}` must be constant"));
+            return self.error(
+                Code::NotConstant,
+                span,
+                format!("one side of `{sign}` must be constant"),
+            );
         };
         self.within_limit(number.magnitude().max(mask.magnitude()), span)?;
         let fits = match number.width {
@@ -108,8 +151,14 @@ impl Checker<'_> {
             None => number.as_constant().is_some() || !constant.is_negative(),
         };
         if !fits {
-            let room = number.width.map_or("a mask".to_owned(), |width| format!("the other side's {width} bits"));
-            return self.error(Code::DoesNotFit, span, format!("{} does not fit {room}", show(constant)));
+            let room = number
+                .width
+                .map_or("a mask".to_owned(), |width| format!("the other side's {width} bits"));
+            return self.error(
+                Code::DoesNotFit,
+                span,
+                format!("{} does not fit {room}", show(constant)),
+            );
         }
         match (operator, number.as_constant()) {
             (Kind::And, _) => Some(number.and(constant)),
@@ -128,7 +177,12 @@ impl Checker<'_> {
         if !number.fits(width) {
             let worst = show(if number.min.is_negative() { &number.min } else { &number.max });
             let help = "take a slice to drop bits on purpose";
-            return self.advise(Code::DoesNotFit, span, format!("this may be {worst}, which does not fit {width} bits"), help);
+            return self.advise(
+                Code::DoesNotFit,
+                span,
+                format!("this may be {worst}, which does not fit {width} bits"),
+                help,
+            );
         }
         number.width = Some(width);
         Some(number)
@@ -139,8 +193,12 @@ impl Checker<'_> {
             return Some(number.shift_right(by));
         }
         if self.in_length && number.reads_packet {
-            let help = format!("write `* {}`", 1_u32.checked_shl(by.0).map_or("…".into(), |n| n.to_string()));
-            let message = "`<<` keeps a field's width, so it would drop the top bits of this length";
+            let help = format!(
+                "write `* {}`",
+                1_u32.checked_shl(by.0).map_or("…".into(), |n| n.to_string())
+            );
+            let message =
+                "`<<` keeps a field's width, so it would drop the top bits of this length";
             return self.advise(Code::BadLength, span, message, help);
         }
         match number.width {

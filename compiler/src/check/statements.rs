@@ -47,14 +47,16 @@ impl Checker<'_> {
             StatementKind::Set(target, value) => self.set(target, value),
             StatementKind::Mov(targets, value) => self.mov(targets, value),
             StatementKind::Compare(relation, target, sides) => {
-                let (target, left, right) = (self.target(target), self.number(&sides[0]), self.number(&sides[1]));
+                let (target, left, right) =
+                    (self.target(target), self.number(&sides[0]), self.number(&sides[1]));
                 Some(Action::Compare(*relation, target?, Box::new([left?.value, right?.value])))
             }
         }
     }
 
     fn arm(&mut self, arm: &ast::Arm) -> Option<Arm> {
-        let condition = arm.condition.as_ref().map_or(Some(Condition::Constant(true)), |c| self.condition(c));
+        let condition =
+            arm.condition.as_ref().map_or(Some(Condition::Constant(true)), |c| self.condition(c));
         let body = self.statements(&arm.body);
         Some(Arm { site: self.site(arm.span), condition: condition?, body })
     }
@@ -99,11 +101,17 @@ impl Checker<'_> {
     fn set(&mut self, target: &ast::Target, expr: &Expr) -> Option<Action> {
         let (target, number) = (self.target(target), self.number(expr)?);
         let Some(value) = number.as_constant() else {
-            return self.advise(Code::NotConstant, expr.span, "`set` takes a constant", "`mov` copies other values");
+            return self.advise(
+                Code::NotConstant,
+                expr.span,
+                "`set` takes a constant",
+                "`mov` copies other values",
+            );
         };
         let target = target?;
         if !number.fits(target.width) {
-            let message = format!("{} does not fit the target's {} bits", show(value), target.width);
+            let message =
+                format!("{} does not fit the target's {} bits", show(value), target.width);
             return self.error(Code::DoesNotFit, expr.span, message);
         }
         Some(Action::Write(vec![target], number.value))
@@ -112,7 +120,12 @@ impl Checker<'_> {
     fn mov(&mut self, targets: &[ast::Target], expr: &Expr) -> Option<Action> {
         let (targets, number) = (all(targets, |target| self.target(target)), self.number(expr)?);
         if number.width.is_none() && number.as_constant().is_some() {
-            return self.advise(Code::Type, expr.span, "`mov` takes a bit string, not an Int", "write `set`");
+            return self.advise(
+                Code::Type,
+                expr.span,
+                "`mov` takes a bit string, not an Int",
+                "write `set`",
+            );
         }
         let (width, targets) = (self.width_of(&number, expr.span)?, targets?);
         let room = targets.iter().map(|target| target.width).reduce(|sum, width| sum + width)?;
@@ -144,7 +157,12 @@ impl Checker<'_> {
             Meaning::Constant(_) => "a constant",
         };
         let help = "a cell writes only the registers in its own `…Registers` block";
-        self.advise(Code::NotWritable, *span, format!("`{name}` is {what}, and cannot be written"), help)
+        self.advise(
+            Code::NotWritable,
+            *span,
+            format!("`{name}` is {what}, and cannot be written"),
+            help,
+        )
     }
 }
 
@@ -160,6 +178,7 @@ pub(super) fn not_in_pset(protocol: &Ident, site: Site) -> Finding {
 }
 
 pub(super) fn too_short(length: &BigInt, size: Bytes, site: Site) -> Finding {
-    let message = format!("a length of {} is below the protocol's fixed size of {size} bytes", show(length));
+    let message =
+        format!("a length of {} is below the protocol's fixed size of {size} bytes", show(length));
     Finding::new(Code::BadLength, site, message)
 }

@@ -99,14 +99,21 @@ impl Cube {
                 mask &= mask - 1;
                 let (offset, set) = (Bits(index * 64 + bit), value >> bit & 1);
                 match tests.last_mut() {
-                    Some(Test { segment, value }) if segment.source == source && segment.end() == offset && segment.width.0 < 64 => {
+                    Some(Test { segment, value })
+                        if segment.source == source
+                            && segment.end() == offset
+                            && segment.width.0 < 64 =>
+                    {
                         *value = match source {
                             Source::Packet => *value << 1 | set,
                             Source::Previous => *value | set << segment.width.0,
                         };
                         segment.width.0 += 1;
                     }
-                    _ => tests.push(Test { segment: Segment { source, offset, width: Bits(1) }, value: set }),
+                    _ => tests.push(Test {
+                        segment: Segment { source, offset, width: Bits(1) },
+                        value: set,
+                    }),
                 }
             }
         }
@@ -138,14 +145,18 @@ impl<T> Rows<T> {
 
     pub fn hides(&self, cube: &Cube) -> bool {
         self.rows.iter().take(Self::SCANNED).any(|(row, _)| row.covers(cube))
-            || self.shapes.iter().any(|shape| cube.narrowed_to(shape).is_some_and(|c| self.cubes.contains(&c)))
+            || self
+                .shapes
+                .iter()
+                .any(|shape| cube.narrowed_to(shape).is_some_and(|c| self.cubes.contains(&c)))
     }
 
     /// Adds a row that [`hides`](Self::hides) has passed.
     pub fn push(&mut self, cube: Cube, outcome: T) {
         if self.rows.len() >= Self::SCANNED {
             if self.shapes.len() < Self::SHAPES {
-                self.shapes.insert(Cube(cube.0.iter().map(|word| Word { value: 0, ..*word }).collect()));
+                self.shapes
+                    .insert(Cube(cube.0.iter().map(|word| Word { value: 0, ..*word }).collect()));
             }
             self.cubes.insert(cube.clone());
         }
@@ -162,7 +173,9 @@ impl<T> Rows<T> {
         let mut kept: Vec<(Cube, T)> = Vec::with_capacity(self.rows.len());
         for (cube, outcome) in self.rows.into_iter().rev() {
             let met = kept.iter().rev().take(REACH).filter(|(below, _)| below.meets(&cube));
-            let needless = met.take_while(|(_, other)| same(&outcome, other)).any(|(below, _)| below.covers(&cube));
+            let needless = met
+                .take_while(|(_, other)| same(&outcome, other))
+                .any(|(below, _)| below.covers(&cube));
             if !needless {
                 kept.push((cube, outcome));
             }

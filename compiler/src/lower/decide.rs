@@ -65,9 +65,13 @@ impl Run<'_> {
                 Ok(place) => rows.push(cube, (cascade.label)(Some(place))),
                 Err((_, None)) => rows.push(cube, (cascade.label)(None)),
                 Err((place, Some(condition))) => {
-                    let parts = self.decide(condition, cube, cascade.listed, state, cascade.site)?;
-                    let progress = |result| if result == cascade.stop { Ok(place) } else { Err(place + 1) };
-                    open.extend(parts.into_iter().rev().map(|(cube, result)| (cube, progress(result))));
+                    let parts =
+                        self.decide(condition, cube, cascade.listed, state, cascade.site)?;
+                    let progress =
+                        |result| if result == cascade.stop { Ok(place) } else { Err(place + 1) };
+                    open.extend(
+                        parts.into_iter().rev().map(|(cube, result)| (cube, progress(result))),
+                    );
                 }
             }
             if rows.len() > UNTIDY_ROWS {
@@ -77,15 +81,24 @@ impl Run<'_> {
         Ok(rows.finish(T::eq))
     }
 
-    fn decide(&mut self, condition: &Condition, within: Cube, listed: bool, state: &State<'_>, site: Site) -> Lowered<Decision> {
+    fn decide(
+        &mut self,
+        condition: &Condition,
+        within: Cube,
+        listed: bool,
+        state: &State<'_>,
+        site: Site,
+    ) -> Lowered<Decision> {
         let (parts, stop) = match condition {
             Condition::Constant(holds) => return Ok(vec![(within, *holds)]),
             Condition::Present(instance) => return Ok(vec![(within, self.is_present(*instance))]),
             Condition::Compare(comparison) => {
-                return Ok(self.compare(comparison, &within, listed, state).unwrap_or_else(|refusal| {
-                    self.refuse(comparison.site, refusal);
-                    vec![(within, true)]
-                }));
+                return Ok(self.compare(comparison, &within, listed, state).unwrap_or_else(
+                    |refusal| {
+                        self.refuse(comparison.site, refusal);
+                        vec![(within, true)]
+                    },
+                ));
             }
             Condition::Not(inner) => {
                 let decision = self.decide(inner, within, !listed, state, site)?;
@@ -95,10 +108,20 @@ impl Run<'_> {
             Condition::Any(parts) => (parts, true),
         };
         let label = |stopped: Option<usize>| stopped.is_some() == stop;
-        self.cascade(Cascade { conditions: &|place| parts.get(place), stop, listed, label, site }, within, state)
+        self.cascade(
+            Cascade { conditions: &|place| parts.get(place), stop, listed, label, site },
+            within,
+            state,
+        )
     }
 
-    fn compare(&mut self, comparison: &Comparison, within: &Cube, listed: bool, state: &State<'_>) -> Result<Decision, Refusal> {
+    fn compare(
+        &mut self,
+        comparison: &Comparison,
+        within: &Cube,
+        listed: bool,
+        state: &State<'_>,
+    ) -> Result<Decision, Refusal> {
         if self.names_absent(&comparison.left) || self.names_absent(&comparison.right) {
             return Ok(vec![(within.clone(), false)]);
         }
@@ -131,7 +154,9 @@ impl Run<'_> {
             _ if order == Ordering::Equal && !single_bit => holding(),
             Style::Taken if listed != negated => holding(),
             Style::Taken => failing(),
-            Style::Fewest => std::cmp::min_by_key(holding(), failing(), |(cubes, result)| (cubes.len(), *result == listed)),
+            Style::Fewest => std::cmp::min_by_key(holding(), failing(), |(cubes, result)| {
+                (cubes.len(), *result == listed)
+            }),
         };
         let complete = cubes.last() == Some(within);
         let rest = (!complete).then(|| (within.clone(), !result));
@@ -143,10 +168,15 @@ impl Run<'_> {
 type Normal = (Vec<Bit>, Ordering, BigInt);
 
 /// Restates `left order right` with a wire on the left, or gives its result if it has no inputs.
-fn against_constant(sides: (Symbol, Symbol), order: Ordering) -> Result<Result<Normal, bool>, Refusal> {
+fn against_constant(
+    sides: (Symbol, Symbol),
+    order: Ordering,
+) -> Result<Result<Normal, bool>, Refusal> {
     let difference = match sides {
         (Symbol::Wire(wire), Symbol::Constant(bound)) => return Ok(Ok((wire, order, bound))),
-        (Symbol::Constant(bound), Symbol::Wire(wire)) => return Ok(Ok((wire, order.reverse(), bound))),
+        (Symbol::Constant(bound), Symbol::Wire(wire)) => {
+            return Ok(Ok((wire, order.reverse(), bound)));
+        }
         (left, right) => left.into_linear()?.plus(right.into_linear()?.times(&(-1).into())),
     };
     if let Some(value) = difference.as_constant() {

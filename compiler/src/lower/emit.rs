@@ -1,8 +1,6 @@
 //! Paths to rows, and their final registers to commands.
 
-use p3_tables::model::{
-    Cell, CellTables, Command, Entry, EntryIndex, NextIndex, Row, Target,
-};
+use p3_tables::model::{Cell, CellTables, Command, Entry, EntryIndex, NextIndex, Row, Target};
 use p3_tables::{Bits, limits};
 use rustc_hash::FxHashMap;
 
@@ -25,13 +23,24 @@ pub(super) struct Emitter<'a> {
 
 impl<'a> Emitter<'a> {
     pub fn new(layer: &Layer, name: Span) -> Self {
-        let cells = layer.cells.each_ref().map(|cell| CellTables { registers: cell.registers.clone(), ..CellTables::default() });
+        let cells = layer
+            .cells
+            .each_ref()
+            .map(|cell| CellTables { registers: cell.registers.clone(), ..CellTables::default() });
         let registers = layer.cells.each_ref().map(|cell| {
-            let mut sorted: Vec<Target> = cell.registers.iter().map(|register| register.bits).collect();
+            let mut sorted: Vec<Target> =
+                cell.registers.iter().map(|register| register.bits).collect();
             sorted.sort_by_key(|bits| bits.offset);
             sorted
         });
-        Self { name, cells, registers, entries: Default::default(), next_headers: FxHashMap::default(), trails: Trails::default() }
+        Self {
+            name,
+            cells,
+            registers,
+            entries: Default::default(),
+            next_headers: FxHashMap::default(),
+            trails: Trails::default(),
+        }
     }
 
     pub fn rows(&mut self, run: &Run<'a>, paths: Vec<Path<'a>>) -> Lowered<()> {
@@ -48,15 +57,25 @@ impl<'a> Emitter<'a> {
             }
             let (entries, names) = (self.entries[index].len(), self.next_headers.len());
             let entry = *self.entries[index].entry(entry).or_insert(EntryIndex(entries as u16));
-            let next = outcome.state.next.map(|name| *self.next_headers.entry(name).or_insert(NextIndex(names as u16)));
-            self.cells[index].rows.push(Row { head: run.head, tests: cube.tests(), entry, next, bypass: outcome.state.bypass });
+            let next = outcome
+                .state
+                .next
+                .map(|name| *self.next_headers.entry(name).or_insert(NextIndex(names as u16)));
+            self.cells[index].rows.push(Row {
+                head: run.head,
+                tests: cube.tests(),
+                entry,
+                next,
+                bypass: outcome.state.bypass,
+            });
             self.trails[index].push(outcome.trail);
         }
         Ok(())
     }
 
     fn entry(&self, run: &Run<'_>, state: &State<'_>) -> Entry {
-        let mut entry = Entry { commands: self.commands(run, &state.registers), ..Entry::default() };
+        let mut entry =
+            Entry { commands: self.commands(run, &state.registers), ..Entry::default() };
         if let Some(head) = state.head_length.as_ref().filter(|_| run.cell == Cell::A) {
             let size = run.layer.instance(run.layer.heads[run.head.get()].instance).size;
             entry.length = state.layer_length.as_ref().unwrap_or(head).to_length();
@@ -73,11 +92,19 @@ impl<'a> Emitter<'a> {
             at = at.max(register.offset.get());
             while at < register.end().get() {
                 let own = &bits[at..register.end().get()];
-                let target = |width: usize| Target { offset: Bits(at as u32), width: Bits(width as u32) };
+                let target =
+                    |width: usize| Target { offset: Bits(at as u32), width: Bits(width as u32) };
                 let (width, command) = match own[0] {
                     Bit::Zero | Bit::One => {
-                        let width = own.iter().take(64).take_while(|bit| matches!(bit, Bit::Zero | Bit::One)).count();
-                        let value = own[..width].iter().rev().fold(0, |sum, bit| sum << 1 | u64::from(*bit == Bit::One));
+                        let width = own
+                            .iter()
+                            .take(64)
+                            .take_while(|bit| matches!(bit, Bit::Zero | Bit::One))
+                            .count();
+                        let value = own[..width]
+                            .iter()
+                            .rev()
+                            .fold(0, |sum, bit| sum << 1 | u64::from(*bit == Bit::One));
                         (width, (value != 0).then_some(Command::Set(target(width), value)))
                     }
                     Bit::Input(low) => {
@@ -87,7 +114,8 @@ impl<'a> Emitter<'a> {
                     }
                     Bit::Flag(place) => {
                         let (relation, left, right) = run.flags[place as usize];
-                        let width = 1 + own[1..].iter().take_while(|bit| **bit == Bit::Zero).count();
+                        let width =
+                            1 + own[1..].iter().take_while(|bit| **bit == Bit::Zero).count();
                         (width, Some(Command::Compare(target(width), relation, left, right)))
                     }
                 };
@@ -102,7 +130,11 @@ impl<'a> Emitter<'a> {
         for (cell, entries) in self.cells.iter_mut().zip(self.entries) {
             cell.entries = in_order(entries);
         }
-        (in_order(self.next_headers).into_iter().map(Name::to_string).collect(), self.cells, self.trails)
+        (
+            in_order(self.next_headers).into_iter().map(Name::to_string).collect(),
+            self.cells,
+            self.trails,
+        )
     }
 }
 

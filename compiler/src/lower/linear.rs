@@ -31,7 +31,9 @@ impl Linear {
             match bit {
                 Bit::Zero => {}
                 Bit::One => sum.constant.set_bit(place as u64, true),
-                Bit::Input(input) => *sum.weights.entry(*input).or_default() += BigInt::from(1) << place,
+                Bit::Input(input) => {
+                    *sum.weights.entry(*input).or_default() += BigInt::from(1) << place
+                }
                 Bit::Flag(_) => return None,
             }
         }
@@ -83,7 +85,10 @@ impl Linear {
     /// The sum as plain bits, if no addition in it can carry.
     pub fn as_wire(&self) -> Option<Vec<Bit>> {
         let (factor, bits) = self.as_scaled_wire()?;
-        if factor.is_negative() || factor.magnitude().count_ones() != 1 || self.constant.is_negative() {
+        if factor.is_negative()
+            || factor.magnitude().count_ones() != 1
+            || self.constant.is_negative()
+        {
             return None;
         }
         let mut wire = vec![Bit::Zero; factor.bits() as usize - 1];
@@ -98,22 +103,33 @@ impl Linear {
     /// The sum as the tables hold it: runs of bits with doubling weights become one term.
     pub fn to_length(&self) -> Length {
         let mut runs: Vec<(Input, Input, Bits, &BigInt)> = Vec::new();
-        let (packet, previous): (Vec<_>, Vec<_>) =
-            self.weights.iter().partition(|(input, _)| input.source == p3_tables::model::Source::Packet);
+        let (packet, previous): (Vec<_>, Vec<_>) = self
+            .weights
+            .iter()
+            .partition(|(input, _)| input.source == p3_tables::model::Source::Packet);
         for (&input, weight) in packet.into_iter().rev().chain(previous) {
             match runs.last_mut() {
-                Some((_, top, width, factor)) if input.continues(*top) && *width < limits::TERM && *factor << width.0 == *weight => {
+                Some((_, top, width, factor))
+                    if input.continues(*top)
+                        && *width < limits::TERM
+                        && *factor << width.0 == *weight =>
+                {
                     (*top, *width) = (input, *width + Bits(1));
                 }
                 _ => runs.push((input, input, Bits(1), weight)),
             }
         }
-        let sources = runs.into_iter().map(|(low, _, width, factor)| (Some(low.run(width)), factor));
+        let sources =
+            runs.into_iter().map(|(low, _, width, factor)| (Some(low.run(width)), factor));
         let mut length = Length::default();
         for (source, factor) in sources.chain([(None, &self.constant)]) {
             let sign = if factor.is_negative() { -1 } else { 1 };
             let limbs = (0..).zip(factor.iter_u32_digits()).filter(|(_, limb)| *limb != 0);
-            length.0.extend(limbs.map(|(scale, limb)| Term { factor: sign * i64::from(limb), source, scale }));
+            length.0.extend(limbs.map(|(scale, limb)| Term {
+                factor: sign * i64::from(limb),
+                source,
+                scale,
+            }));
         }
         length.0.sort_by_key(|term| std::cmp::Reverse(term.scale));
         length

@@ -27,7 +27,11 @@ use crate::typed::{self, Instance};
 type Lowered<T> = Result<T, Box<Finding>>;
 
 /// Gives the tables, or adds to `findings` why there are none. `name` is the layer's.
-pub(crate) fn lower(layer: &typed::Layer, name: Span, findings: &mut Vec<Finding>) -> Option<(Layer, Trails)> {
+pub(crate) fn lower(
+    layer: &typed::Layer,
+    name: Span,
+    findings: &mut Vec<Finding>,
+) -> Option<(Layer, Trails)> {
     let before = findings.len();
     let mut emitter = Emitter::new(layer, name);
     for index in (0..layer.heads.len() as u16).map(HeadIndex) {
@@ -46,8 +50,15 @@ pub(crate) fn lower(layer: &typed::Layer, name: Span, findings: &mut Vec<Finding
         return None;
     }
     let (next_headers, cells, trails) = emitter.finish();
-    let tables = LayerTables { register_file: layer.register_file, heads: heads(layer), next_headers, cells };
-    let refuse = |error: p3_tables::InvalidTables| findings.push(Finding::new(Code::Limit, name, error.to_string()));
+    let tables = LayerTables {
+        register_file: layer.register_file,
+        heads: heads(layer),
+        next_headers,
+        cells,
+    };
+    let refuse = |error: p3_tables::InvalidTables| {
+        findings.push(Finding::new(Code::Limit, name, error.to_string()))
+    };
     Some((Layer::new(tables).map_err(refuse).ok()?, trails))
 }
 

@@ -66,11 +66,26 @@ pub(super) struct Run<'a> {
 
 impl<'a> Run<'a> {
     /// `head_length` is what cell A settled on; cell A itself starts from the fixed size.
-    pub fn new(layer: &'a Layer, head: HeadIndex, cell: Cell, head_length: Option<Rc<Linear>>) -> Self {
+    pub fn new(
+        layer: &'a Layer,
+        head: HeadIndex,
+        cell: Cell,
+        head_length: Option<Rc<Linear>>,
+    ) -> Self {
         let size = layer.instance(layer.heads[head.get()].instance).size;
-        let head_length = if cell == Cell::A { Some(Rc::new(BigInt::from(size.0).into())) } else { head_length };
+        let head_length =
+            if cell == Cell::A { Some(Rc::new(BigInt::from(size.0).into())) } else { head_length };
         let (flags, refusals) = (Vec::new(), Vec::new());
-        Self { layer, head, cell, head_length, style: Style::Taken, style_matters: false, flags, refusals }
+        Self {
+            layer,
+            head,
+            cell,
+            head_length,
+            style: Style::Taken,
+            style_matters: false,
+            flags,
+            refusals,
+        }
     }
 
     pub fn cell(&mut self, style: Style) -> Lowered<Vec<Path<'a>>> {
@@ -92,18 +107,29 @@ impl<'a> Run<'a> {
     }
 
     pub fn refuse(&mut self, site: Site, Refusal(message, help): Refusal) {
-        if self.refusals.len() <= crate::limits::DIAGNOSTICS && self.refusals.iter().all(|other| other.site != site) {
+        if self.refusals.len() <= crate::limits::DIAGNOSTICS
+            && self.refusals.iter().all(|other| other.site != site)
+        {
             self.refusals.push(Finding::new(Code::NoTable, site, message).help(help));
         }
     }
 
     pub fn too_many_rows(&self, site: Site) -> Box<Finding> {
-        let message = format!("cell {}'s table needs more rows than the limit of {}", self.cell.name(), limits::ROWS);
-        let help = "`if`s in sequence multiply their rows; use `elseif`, or move some to another cell";
+        let message = format!(
+            "cell {}'s table needs more rows than the limit of {}",
+            self.cell.name(),
+            limits::ROWS
+        );
+        let help =
+            "`if`s in sequence multiply their rows; use `elseif`, or move some to another cell";
         Box::new(Finding::new(Code::Limit, site, message).help(help))
     }
 
-    fn statements(&mut self, statements: &'a [Statement], mut paths: Vec<Path<'a>>) -> Lowered<Vec<Path<'a>>> {
+    fn statements(
+        &mut self,
+        statements: &'a [Statement],
+        mut paths: Vec<Path<'a>>,
+    ) -> Lowered<Vec<Path<'a>>> {
         for Statement { site, action } in statements {
             if let Action::If(arms) = action {
                 paths = self.branch(arms, paths, *site)?;
@@ -118,11 +144,22 @@ impl<'a> Run<'a> {
         Ok(paths)
     }
 
-    fn branch(&mut self, arms: &'a [Arm], paths: Vec<Path<'a>>, site: Site) -> Lowered<Vec<Path<'a>>> {
+    fn branch(
+        &mut self,
+        arms: &'a [Arm],
+        paths: Vec<Path<'a>>,
+        site: Site,
+    ) -> Lowered<Vec<Path<'a>>> {
         let conditions = |place: usize| arms.get(place).map(|arm| &arm.condition);
         let mut rows = Rows::new();
         for (cube, outcome) in paths {
-            let cascade = Cascade { conditions: &conditions, stop: true, listed: true, label: |arm| arm, site };
+            let cascade = Cascade {
+                conditions: &conditions,
+                stop: true,
+                listed: true,
+                label: |arm| arm,
+                site,
+            };
             for (cube, arm) in self.cascade(cascade, cube, &outcome.state)? {
                 if rows.hides(&cube) {
                     continue;
@@ -153,7 +190,8 @@ impl<'a> Run<'a> {
         match action {
             Action::NextHeader(name) => state.next = Some(name),
             Action::Bypass(bypass) => state.bypass = *bypass,
-            Action::HeadLength(value) | Action::LayerLength(value) | Action::Write(_, value) if self.names_absent(value) => {}
+            Action::HeadLength(value) | Action::LayerLength(value) | Action::Write(_, value)
+                if self.names_absent(value) => {}
             Action::Compare(_, _, sides) if sides.iter().any(|side| self.names_absent(side)) => {}
             Action::HeadLength(value) => state.head_length = Some(self.length(value, state)?),
             Action::LayerLength(value) => state.layer_length = Some(self.length(value, state)?),
@@ -214,7 +252,9 @@ fn operand(symbol: Symbol) -> Result<Result<Operand, bool>, Refusal> {
     while wire.last() == Some(&Bit::Zero) {
         wire.pop();
     }
-    let unbroken = wire.windows(2).all(|pair| matches!(pair, [Bit::Input(low), Bit::Input(high)] if high.continues(*low)));
+    let unbroken = wire
+        .windows(2)
+        .all(|pair| matches!(pair, [Bit::Input(low), Bit::Input(high)] if high.continues(*low)));
     match wire.first() {
         Some(Bit::Input(low)) if unbroken && wire.len() <= limits::WORD.get() => {
             Ok(Ok(Operand::Segment(low.run(Bits(wire.len() as u32)))))

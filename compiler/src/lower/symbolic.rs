@@ -75,7 +75,9 @@ impl Symbol {
     pub fn into_wire(self) -> Result<Vec<Bit>, Refusal> {
         match self {
             Self::Constant(value) if value.is_negative() => Err(NOT_WIRED),
-            Self::Constant(value) => Ok((0..value.bits()).map(|bit| value.bit(bit).into()).collect()),
+            Self::Constant(value) => {
+                Ok((0..value.bits()).map(|bit| value.bit(bit).into()).collect())
+            }
             Self::Wire(wire) => Ok(wire),
             Self::Linear(sum) => sum.as_wire().ok_or(NOT_WIRED),
         }
@@ -96,20 +98,30 @@ impl Symbol {
 
     fn arithmetic(self, operator: Arithmetic, right: Self) -> Result<Self, Refusal> {
         Ok(match (operator, self.settled(), right) {
-            (Arithmetic::Add, left, right) => Self::Linear(left.into_linear()?.plus(right.into_linear()?)),
+            (Arithmetic::Add, left, right) => {
+                Self::Linear(left.into_linear()?.plus(right.into_linear()?))
+            }
             (Arithmetic::Subtract, left, right) => {
                 Self::Linear(left.into_linear()?.plus(right.into_linear()?.times(&(-1).into())))
             }
             (Arithmetic::Multiply, Self::Constant(factor), other)
-            | (Arithmetic::Multiply, other, Self::Constant(factor)) => Self::Linear(other.into_linear()?.times(&factor)),
+            | (Arithmetic::Multiply, other, Self::Constant(factor)) => {
+                Self::Linear(other.into_linear()?.times(&factor))
+            }
             (Arithmetic::Multiply, ..) => return Err(PRODUCT),
             (_, Self::Constant(left), Self::Constant(right)) if !right.is_zero() => {
                 let (quotient, remainder) = left.div_mod_floor(&right);
                 Self::Constant(if operator == Arithmetic::Divide { quotient } else { remainder })
             }
-            (_, left, Self::Constant(right)) if right.is_positive() && right.magnitude().count_ones() == 1 => {
+            (_, left, Self::Constant(right))
+                if right.is_positive() && right.magnitude().count_ones() == 1 =>
+            {
                 let bits = right.bits() as usize - 1;
-                if operator == Arithmetic::Divide { left.slice(bits, None)? } else { left.slice(0, Some(bits))? }
+                if operator == Arithmetic::Divide {
+                    left.slice(bits, None)?
+                } else {
+                    left.slice(0, Some(bits))?
+                }
             }
             _ => return Err(QUOTIENT),
         })
@@ -141,12 +153,19 @@ impl Run<'_> {
             Atom::Constant(ref value) => Symbol::Constant(value.clone()),
             Atom::Field { instance, offset, width } => {
                 let first = self.layer.instance(instance).offset.bits() + offset;
-                Symbol::Wire((first.0..(first + width).0).rev().map(input(Source::Packet)).collect())
+                Symbol::Wire(
+                    (first.0..(first + width).0).rev().map(input(Source::Packet)).collect(),
+                )
             }
-            Atom::Own(bits) => Symbol::Wire(state.registers[bits.offset.get()..bits.end().get()].to_vec()),
-            Atom::Previous(bits) => Symbol::Wire((bits.offset.0..bits.end().0).map(input(Source::Previous)).collect()),
+            Atom::Own(bits) => {
+                Symbol::Wire(state.registers[bits.offset.get()..bits.end().get()].to_vec())
+            }
+            Atom::Previous(bits) => {
+                Symbol::Wire((bits.offset.0..bits.end().0).map(input(Source::Previous)).collect())
+            }
             Atom::Length(id) if id == self.layer.heads[self.head.get()].instance => {
-                Symbol::Linear(state.head_length.as_deref().ok_or(FOREIGN_LENGTH)?.clone()).settled()
+                Symbol::Linear(state.head_length.as_deref().ok_or(FOREIGN_LENGTH)?.clone())
+                    .settled()
             }
             Atom::Length(id) => Symbol::Constant(self.layer.instance(id).length.0.into()),
         })
@@ -157,7 +176,9 @@ impl Run<'_> {
         let mut wire = match step {
             Step::Slice { low, width } => return left.slice(low.get(), Some(width.get())),
             Step::ShiftRight(by) => return left.slice(by.get(), None),
-            Step::Arithmetic(operator, right) => return left.arithmetic(*operator, self.symbol(right, state)?),
+            Step::Arithmetic(operator, right) => {
+                return left.arithmetic(*operator, self.symbol(right, state)?);
+            }
             Step::ShiftLeft { by, keep: None } if !matches!(left, Symbol::Wire(_)) => {
                 return Ok(Symbol::Linear(left.into_linear()?.times(&(BigInt::from(1) << by.0))));
             }
@@ -170,11 +191,17 @@ impl Run<'_> {
                 wire.splice(..0, low);
             }
             Step::And(mask) => {
-                (0..).zip(&mut wire).filter(|(at, _)| !mask.bit(*at)).for_each(|(_, bit)| *bit = Bit::Zero);
+                (0..)
+                    .zip(&mut wire)
+                    .filter(|(at, _)| !mask.bit(*at))
+                    .for_each(|(_, bit)| *bit = Bit::Zero);
             }
             Step::Or(mask) => {
                 wire.resize(wire.len().max(mask.bits() as usize), Bit::Zero);
-                (0..).zip(&mut wire).filter(|(at, _)| mask.bit(*at)).for_each(|(_, bit)| *bit = Bit::One);
+                (0..)
+                    .zip(&mut wire)
+                    .filter(|(at, _)| mask.bit(*at))
+                    .for_each(|(_, bit)| *bit = Bit::One);
             }
             Step::ShiftLeft { by, keep } => {
                 wire.splice(..0, std::iter::repeat_n(Bit::Zero, by.get()));

@@ -92,9 +92,15 @@ impl Parser<'_> {
                 self.bump();
                 let instance = self.ident()?;
                 self.expect(Kind::Close)?;
-                if word == Kind::Length { ExprKind::Length(instance) } else { ExprKind::Present(instance) }
+                if word == Kind::Length {
+                    ExprKind::Length(instance)
+                } else {
+                    ExprKind::Present(instance)
+                }
             }
-            (Kind::Name | Kind::Integer | Kind::Hex | Kind::BitString, _) => return self.constant(),
+            (Kind::Name | Kind::Integer | Kind::Hex | Kind::BitString, _) => {
+                return self.constant();
+            }
             (Kind::Minus, _) => {
                 return self.expected_with("a value", Some("write `0 - n` for -n".to_owned()));
             }

@@ -37,7 +37,8 @@ fn one_layer(fields: &str, cell: &str) -> String {
 #[track_caller]
 fn check(cell: &str, expected: impl Fn(i64, i64) -> i64) {
     let packets: Vec<[u8; 2]> = (0..=255).flat_map(|a| [0, 1, 7, 200, a].map(|b| [a, b])).collect();
-    let results = agreed(&build_text(&one_layer("a : 8; b : 8;", cell)), &Setup::default(), &packets);
+    let results =
+        agreed(&build_text(&one_layer("a : 8; b : 8;", cell)), &Setup::default(), &packets);
     for (parsed, [a, b]) in results.iter().zip(packets) {
         let wanted = expected(a.into(), b.into()) as u64;
         assert_eq!(parsed.layers[0].register("r"), Some(&wanted.into()), "{cell} on {a}, {b}");
@@ -59,7 +60,9 @@ fn operators_mean_what_the_language_says() {
     holds("(int h.a << 2) > 0x200", |a, _| a << 2 > 0x200);
     holds("(0 - 7) / 2 == 0 - 4 && (0 - 7) % 2 == 1 && (~0x0f ^ 0x3c) == 0xcc", |_, _| true);
     check("mov r, (h.a * 4 + 1) bits 16;", |a, _| a * 4 + 1);
-    check("mov r, h.b ++ h.a; mov r[3:0] ++ r[15:12], r[11:4];", |a, b| (a >> 4) << 12 | (b & 15) << 8 | a & 0xf0 | b & 15);
+    check("mov r, h.b ++ h.a; mov r[3:0] ++ r[15:12], r[11:4];", |a, b| {
+        (a >> 4) << 12 | (b & 15) << 8 | a & 0xf0 | b & 15
+    });
     check("lg r, h.a, h.b; mov r[9], r[0];", |a, b| i64::from(a > b) * 0x201);
     check("lg r, 0x10000000000000000, h.a; eq r[4], h.a, 0 - 1;", |_, _| 1);
 }
@@ -68,14 +71,26 @@ fn operators_mean_what_the_language_says() {
 fn lengths_are_exact_at_any_width() {
     let build = build_text(&one_layer("a : 128; b : 128;", "length = h.a - h.b;"));
     let packet = |a: u128, b: u128| [a.to_be_bytes(), b.to_be_bytes()].concat();
-    let packets = [packet(1 << 100, (1 << 100) - 5), packet(1 << 64, 0), packet(0, 1 << 127), packet(u128::MAX, u128::MAX)];
-    let ends: Vec<_> = agreed(&build, &Setup::default(), &packets).iter().map(|p| (p.status, p.offset.0)).collect();
-    assert_eq!(ends, [(Status::Ok, 5), (Status::Truncated, 0), (Status::Malformed, 0), (Status::Ok, 0)]);
+    let packets = [
+        packet(1 << 100, (1 << 100) - 5),
+        packet(1 << 64, 0),
+        packet(0, 1 << 127),
+        packet(u128::MAX, u128::MAX),
+    ];
+    let ends: Vec<_> = agreed(&build, &Setup::default(), &packets)
+        .iter()
+        .map(|p| (p.status, p.offset.0))
+        .collect();
+    assert_eq!(
+        ends,
+        [(Status::Ok, 5), (Status::Truncated, 0), (Status::Malformed, 0), (Status::Ok, 0)]
+    );
 }
 
 #[test]
 fn long_flat_chains_are_not_nesting() {
-    let arms: String = (1..4000).map(|n| format!("elseif (h.a == {}) set r, {n};", n * 7)).collect();
+    let arms: String =
+        (1..4000).map(|n| format!("elseif (h.a == {}) set r, {n};", n * 7)).collect();
     let any: Vec<_> = (0..4000).map(|n| format!("h.a == {}", n * 7)).collect();
     let none: Vec<_> = (0..4000).map(|n| format!("h.a != {}", n * 7)).collect();
     let packets = [27993_u16, 27994].map(u16::to_be_bytes);
@@ -84,25 +99,41 @@ fn long_flat_chains_are_not_nesting() {
         (format!("if ({}) set r, 1; endif", any.join(" || ")), [1, 0]),
         (format!("if ({}) set r, 1; endif", none.join(" && ")), [0, 1]),
     ] {
-        let results = agreed(&build_text(&one_layer("a : 16;", &cell)), &Setup::default(), &packets);
-        assert_eq!([0, 1].map(|n| results[n].layers[0].registers[0].1.to_u128().unwrap()), expected);
+        let results =
+            agreed(&build_text(&one_layer("a : 16;", &cell)), &Setup::default(), &packets);
+        assert_eq!(
+            [0, 1].map(|n| results[n].layers[0].registers[0].1.to_u128().unwrap()),
+            expected
+        );
     }
 }
 
 #[test]
 fn conditions_that_look_exponential_fit() {
-    let clauses: Vec<_> = (0..30).map(|n| format!("(h.a[{}] == 1 || h.a[{}] == 1)", 2 * n, 2 * n + 1)).collect();
+    let clauses: Vec<_> =
+        (0..30).map(|n| format!("(h.a[{}] == 1 || h.a[{}] == 1)", 2 * n, 2 * n + 1)).collect();
     let flags: String = (0..60).map(|n| format!("if (h.a[{n}] == 1) set r, 1; endif ")).collect();
-    let ranges: String = (1..200).map(|n| format!("elseif (h.a[15:0] >= {} && h.a[15:0] < {}) set r, {n};", n * 300, n * 300 + 170)).collect();
+    let ranges: String = (1..200)
+        .map(|n| {
+            format!(
+                "elseif (h.a[15:0] >= {} && h.a[15:0] < {}) set r, {n};",
+                n * 300,
+                n * 300 + 170
+            )
+        })
+        .collect();
     let mut random = Rng::with_seed(1);
-    let packets: Vec<Vec<u8>> = (0..300).map(|n| (0..512).map(|_| random.u8(..) | if n % 2 == 0 { 0x55 } else { 0 }).collect()).collect();
+    let packets: Vec<Vec<u8>> = (0..300)
+        .map(|n| (0..512).map(|_| random.u8(..) | if n % 2 == 0 { 0x55 } else { 0 }).collect())
+        .collect();
     for cell in [
         format!("if ({}) set r, 1; endif", clauses.join(" && ")),
         format!("if (h.a[15:0] == 0) {ranges} endif"),
         "if (h.a > 0) set r, 1; endif".to_owned(),
         flags,
     ] {
-        let results = agreed(&build_text(&one_layer("a : 4096;", &cell)), &Setup::default(), &packets);
+        let results =
+            agreed(&build_text(&one_layer("a : 4096;", &cell)), &Setup::default(), &packets);
         assert!(results.iter().any(|parsed| parsed.layers[0].registers[0].1 != 0.into()));
     }
 }
@@ -123,9 +154,12 @@ fn whatever_passes_the_validity_check_runs() {
             assert!(damaged == image || Release::from_image(&damaged).is_err());
             let _ = Manifest::decode(&mangle(&mut random, release.encoded_manifest()));
 
-            let (mut manifest, mut layers) = (release.manifest().clone(), release.layers().to_vec());
+            let (mut manifest, mut layers) =
+                (release.manifest().clone(), release.layers().to_vec());
             let place = random.usize(..layers.len());
-            let Ok(layer) = Layer::decode(mangle(&mut random, layers[place].encoded())) else { continue };
+            let Ok(layer) = Layer::decode(mangle(&mut random, layers[place].encoded())) else {
+                continue;
+            };
             manifest.layers[place].1 = layer.digest();
             layers[place] = Arc::new(layer);
             let Ok(mangled) = Release::link(manifest, layers) else { continue };

@@ -28,9 +28,11 @@ static ALLOCATOR: Counting = Counting;
 
 #[test]
 fn parsing_and_reading_by_handle_allocate_nothing() {
-    let parser = Parser::new(crate::build_file(p3_testkit::example("full.p3")).release().unwrap().clone());
+    let parser =
+        Parser::new(crate::build_file(p3_testkit::example("full.p3")).release().unwrap().clone());
     let (packets, mut batch) = (p3_testkit::frames::sample(), Batch::new());
-    let (port, source) = (parser.register("l4", "dport").unwrap(), parser.register("l3", "src").unwrap());
+    let (port, source) =
+        (parser.register("l4", "dport").unwrap(), parser.register("l3", "src").unwrap());
     parser.parse(&packets, &mut batch);
     let before = ALLOCATIONS.get();
     let first = parser.parse(&packets, &mut batch).next().unwrap();

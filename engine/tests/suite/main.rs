@@ -15,7 +15,8 @@ use p3_tables::{Parsed, Setup};
 
 #[track_caller]
 fn built(build: Build) -> Build {
-    let errors: Vec<_> = build.diagnostics().iter().filter(|d| d.is_error()).map(|d| d.render(false)).collect();
+    let errors: Vec<_> =
+        build.diagnostics().iter().filter(|d| d.is_error()).map(|d| d.render(false)).collect();
     assert!(build.release().is_some(), "{}", errors.join("\n"));
     build
 }
@@ -45,7 +46,8 @@ fn packets(path: &Path) -> Option<Vec<Vec<u8>>> {
 fn agreed(build: &Build, setup: &Setup, packets: &[impl AsRef<[u8]>]) -> Vec<Parsed> {
     let program = build.program().unwrap();
     let interpreter = program.interpreter(setup).unwrap();
-    let expected: Vec<_> = packets.iter().map(|packet| interpreter.parse(packet.as_ref())).collect();
+    let expected: Vec<_> =
+        packets.iter().map(|packet| interpreter.parse(packet.as_ref())).collect();
     let parser = Parser::new(build.release().unwrap().clone());
     let (start, mut batch) = (parser.start(setup).unwrap(), Batch::new());
     for (packets, expected) in packets.chunks(97).zip(expected.chunks(97)) {
@@ -53,7 +55,13 @@ fn agreed(build: &Build, setup: &Setup, packets: &[impl AsRef<[u8]>]) -> Vec<Par
         assert_eq!(results.len(), packets.len());
         for ((result, expected), packet) in results.zip(expected).zip(packets) {
             let source = || String::from_utf8_lossy(&build.files()[0].bytes).into_owned();
-            assert_eq!(&result.to_parsed(), expected, "packet {:02x?} of\n{}", packet.as_ref(), source());
+            assert_eq!(
+                &result.to_parsed(),
+                expected,
+                "packet {:02x?} of\n{}",
+                packet.as_ref(),
+                source()
+            );
         }
     }
     expected

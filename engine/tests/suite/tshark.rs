@@ -33,6 +33,7 @@ fn ours(name: &str) -> Option<(&'static str, &'static [(&'static str, &'static s
         "vxlan" => ("vxlan", &[("vni", "vxlan.vni")]),
         "geneve" => ("geneve", &[("vni", "geneve.vni")]),
         "ah" => ("ah", &[]),
+        "pwethcw" => ("control_word", &[]),
         "arp" => ("arp", &[]),
         "gre" => ("gre", &[]),
         "erspan" => ("erspan", &[]),
@@ -41,22 +42,33 @@ fn ours(name: &str) -> Option<(&'static str, &'static [(&'static str, &'static s
 }
 
 fn dissect(path: &Path) -> Vec<Vec<Header>> {
-    let options = ["ip.defragment:false", "ipv6.defragment:false", "tcp.desegment_tcp_streams:false"];
+    let options =
+        ["ip.defragment:false", "ipv6.defragment:false", "tcp.desegment_tcp_streams:false"];
     let mut command = Command::new("tshark");
-    command.args(["-n", "-T", "pdml", "-r"]).arg(path).args(options.iter().flat_map(|option| ["-o", option]));
+    command
+        .args(["-n", "-T", "pdml", "-r"])
+        .arg(path)
+        .args(options.iter().flat_map(|option| ["-o", option]));
     let output = command.output().expect("tshark is installed");
     assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
     let mut packets: Vec<Vec<Header>> = Vec::new();
     for line in String::from_utf8_lossy(&output.stdout).lines().map(str::trim) {
-        let attribute = |key: &str| Some(line.split_once(&format!(" {key}=\""))?.1.split_once('"')?.0);
+        let attribute =
+            |key: &str| Some(line.split_once(&format!(" {key}=\""))?.1.split_once('"')?.0);
         if line == "<packet>" {
             packets.push(Vec::new());
         }
         let (Some(headers), Some(name)) = (packets.last_mut(), attribute("name")) else { continue };
-        let is_header = line.starts_with("<proto") || name == "data" || name.starts_with("ipv6.") && ours(name).is_some();
+        let is_header = line.starts_with("<proto")
+            || name == "data"
+            || name.starts_with("ipv6.") && ours(name).is_some();
         if !is_header {
-            if let Some(value) = attribute("value").and_then(|hex| u128::from_str_radix(hex, 16).ok()) {
-                headers.last_mut().map(|header| header.fields.entry(name.to_owned()).or_insert(value));
+            if let Some(value) =
+                attribute("value").and_then(|hex| u128::from_str_radix(hex, 16).ok())
+            {
+                headers
+                    .last_mut()
+                    .map(|header| header.fields.entry(name.to_owned()).or_insert(value));
             }
         } else if !matches!(name, "geninfo" | "frame" | "fake-field-wrapper" | "pkt_comment") {
             let offset = attribute("pos").map_or(0, |at| at.parse().unwrap());
@@ -78,30 +90,51 @@ fn full_agrees_with_tshark() {
     for (path, packets) in captures.iter().filter_map(|path| Some((path, packets(path)?))) {
         let dissected = dissect(path);
         assert_eq!(dissected.len(), packets.len());
-        for ((parsed, theirs), number) in agreed(&build, &Setup::default(), &packets).iter().zip(dissected).zip(1..) {
+        for ((parsed, theirs), number) in
+            agreed(&build, &Setup::default(), &packets).iter().zip(dissected).zip(1..)
+        {
             let at = format!("{path:?} packet {number}");
-            let layers: Vec<&ParsedLayer> = parsed.layers.iter().filter(|layer| layer.header != "arp_ipv4").collect();
+            let layers: Vec<&ParsedLayer> =
+                parsed.layers.iter().filter(|layer| layer.header != "arp_ipv4").collect();
             assert!(layers.len() <= theirs.len(), "{at}: {parsed:?} against {theirs:?}");
             for (layer, header) in layers.iter().zip(&theirs) {
-                let (name, registers) = ours(&header.name).unwrap_or_else(|| panic!("{at}: {header:?}"));
-                assert_eq!((layer.header.as_str(), layer.offset.get()), (name, header.offset), "{at}");
+                let (name, registers) =
+                    ours(&header.name).unwrap_or_else(|| panic!("{at}: {header:?}"));
+                assert_eq!(
+                    (layer.header.as_str(), layer.offset.get()),
+                    (name, header.offset),
+                    "{at}"
+                );
                 for (register, field) in registers {
-                    assert_eq!(layer.register(register).unwrap().to_u128(), Some(header.fields[*field]), "{at}: {field}");
+                    assert_eq!(
+                        layer.register(register).unwrap().to_u128(),
+                        Some(header.fields[*field]),
+                        "{at}: {field}"
+                    );
                 }
                 compared = [compared[0], compared[1] + 1, compared[2] + registers.len()];
             }
             compared[0] += 1;
             // Where `full` stops, tshark finds nothing that it should have followed.
             let last = layers.last().map_or("", |layer| layer.header.as_str());
-            if let Some(next) = theirs.get(layers.len()).filter(|_| parsed.status != Status::Truncated) {
+            if let Some(next) =
+                theirs.get(layers.len()).filter(|_| parsed.status != Status::Truncated)
+            {
                 assert_eq!(parsed.status, Status::Ok, "{at}");
-                assert!(ours(&next.name).is_none() || last.starts_with("icmp"), "{at}: stopped before {next:?}");
-                if !matches!(last, "tcp" | "udp" | "icmp" | "icmpv6" | "arp") && next.name != "data" {
+                assert!(
+                    ours(&next.name).is_none() || last.starts_with("icmp"),
+                    "{at}: stopped before {next:?}"
+                );
+                if !matches!(last, "tcp" | "udp" | "icmp" | "icmpv6" | "arp") && next.name != "data"
+                {
                     not_followed.insert(next.name.clone());
                 }
             }
             let cut = parsed.status == Status::Truncated;
-            assert!(!cut || packets[number - 1].len() < parsed.offset.get() + 60, "{at} is not cut off");
+            assert!(
+                !cut || packets[number - 1].len() < parsed.offset.get() + 60,
+                "{at} is not cut off"
+            );
         }
         files += 1;
     }

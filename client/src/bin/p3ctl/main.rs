@@ -1,0 +1,79 @@
+//! `p3ctl`: checks, compiles and runs specs by itself, and drives a daemon.
+
+mod arguments;
+mod builds;
+mod devices;
+mod failure;
+mod offline;
+mod output;
+mod packets;
+mod rollouts;
+mod status;
+mod views;
+
+use std::process::ExitCode;
+
+use clap::Parser;
+use p3ctl::Address;
+
+use crate::arguments::{Arguments, Command, Remote};
+use crate::failure::{Done, Failure};
+use crate::output::Output;
+
+/// A connection to the daemon, and where to print.
+struct Session<'a> {
+    daemon: p3ctl::Client,
+    out: &'a mut Output,
+}
+
+impl Session<'_> {
+    async fn run(&mut self, command: Remote) -> Done {
+        match command {
+            Remote::Build { spec, from } => self.build(spec, from).await,
+            Remote::Releases { spec } => self.releases(spec).await,
+            Remote::Device(command) => self.device(command).await,
+            Remote::Push { spec, rollout, care } => self.push(&spec, rollout, care).await,
+            Remote::Rollback { to, rollout, care } => self.rollback(to, rollout, care).await,
+            Remote::Follow { spec, rollout } => self.follow(spec, rollout).await,
+            Remote::Confirm { generation, reject } => self.confirm(generation, reject).await,
+            Remote::Status => self.status().await,
+            Remote::History { device, limit } => self.history(device, limit).await,
+            Remote::Events => self.events().await,
+            Remote::Backup { file } => self.backup(&file).await,
+        }
+    }
+}
+
+fn run(arguments: Arguments, out: &mut Output) -> Done {
+    let command = match arguments.command {
+        Command::Check { file } => return offline::check(&file, out),
+        Command::Compile { file, emit, output } => {
+            return offline::compile(&file, emit, output.as_deref(), out);
+        }
+        Command::Parse { file, engine, explain, capture } => {
+            return offline::parse(&file, engine, explain, &capture, out);
+        }
+        Command::Remote(command) => command,
+    };
+    let (address, tls) =
+        (arguments.server.map_or_else(Address::of_daemon, Ok)?, arguments.tls.load()?);
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+    let done = runtime.block_on(async {
+        Session { daemon: p3ctl::connect(&address, tls.as_ref()), out }.run(command).await
+    });
+    done.map_err(|failure| failure.at(&address))
+}
+
+fn main() -> ExitCode {
+    let arguments = Arguments::parse();
+    let mut out = Output::new(arguments.format);
+    let done = run(arguments, &mut out);
+    match done.and(out.flush()) {
+        Ok(()) | Err(Failure::ReaderGone) => ExitCode::SUCCESS,
+        Err(Failure::Shown) => ExitCode::FAILURE,
+        Err(failure) => {
+            out.error(&failure.to_string());
+            ExitCode::FAILURE
+        }
+    }
+}

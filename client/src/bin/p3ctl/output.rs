@@ -1,0 +1,119 @@
+//! The one way out to the terminal. Text is escaped here, so no name or message can act on it.
+
+use std::fs::{self, File};
+use std::io::{self, BufWriter, StdoutLock, Write};
+use std::path::Path;
+
+use anstream::{AutoStream, ColorChoice};
+use p3_compiler::{Diagnostic, printable};
+use serde::Serialize;
+
+use crate::arguments::Format;
+use crate::failure::{Done, Failure};
+
+pub struct Output {
+    stdout: BufWriter<StdoutLock<'static>>,
+    pub is_json: bool,
+}
+
+impl Output {
+    pub fn new(format: Format) -> Self {
+        Self {
+            stdout: BufWriter::with_capacity(64 << 10, io::stdout().lock()),
+            is_json: format == Format::Json,
+        }
+    }
+
+    pub fn line(&mut self, text: impl AsRef<str>) -> Done {
+        Ok(writeln!(self.stdout, "{}", printable(text.as_ref().trim_end()))?)
+    }
+
+    pub fn json(&mut self, value: &impl Serialize) -> Done {
+        serde_json::to_writer(&mut self.stdout, value).map_err(io::Error::from)?;
+        Ok(self.stdout.write_all(b"\n")?)
+    }
+
+    pub fn bytes(&mut self, bytes: &[u8]) -> Done {
+        Ok(self.stdout.write_all(bytes)?)
+    }
+
+    pub fn flush(&mut self) -> Done {
+        Ok(self.stdout.flush()?)
+    }
+
+    /// Columns that line up. With no rows, nothing is printed.
+    pub fn table<const N: usize>(
+        &mut self,
+        headings: [&str; N],
+        rows: impl IntoIterator<Item = [String; N]>,
+    ) -> Done {
+        let rows: Vec<_> = [headings.map(str::to_owned)]
+            .into_iter()
+            .chain(rows)
+            .map(|row| row.map(|cell| printable(&cell).into_owned()))
+            .collect();
+        let widths: [usize; N] = std::array::from_fn(|column| {
+            rows.iter().map(|row| row[column].chars().count()).max().unwrap_or(0).min(200)
+        });
+        for row in rows.iter().filter(|_| rows.len() > 1) {
+            self.line(
+                row.iter()
+                    .zip(widths)
+                    .map(|(cell, width)| format!("{cell:width$}  "))
+                    .collect::<String>(),
+            )?;
+        }
+        Ok(())
+    }
+
+    /// A line on standard error, after what has been printed so far.
+    pub fn note(&mut self, text: impl AsRef<str>) {
+        let _ = self.stdout.flush();
+        let _ = writeln!(io::stderr(), "{}", printable(text.as_ref()));
+    }
+
+    pub fn error(&mut self, text: &str) {
+        self.note(format!("error: {text}"));
+    }
+
+    /// Diagnostics as rustc prints them, on standard error.
+    pub fn diagnostics(&mut self, diagnostics: &[Diagnostic]) {
+        let _ = self.stdout.flush();
+        let colour = AutoStream::choice(&io::stderr()) != ColorChoice::Never;
+        for diagnostic in diagnostics {
+            let _ = writeln!(io::stderr(), "{}\n", diagnostic.render(colour));
+        }
+    }
+
+    /// Diagnostics that are the command's own result, and so in JSON go to standard output.
+    pub fn diagnostics_as_result(&mut self, diagnostics: &[Diagnostic]) -> Done {
+        if !self.is_json {
+            self.diagnostics(diagnostics);
+            return Ok(());
+        }
+        diagnostics.iter().try_for_each(|diagnostic| self.json(diagnostic))
+    }
+}
+
+/// Writes a file whole, so that a failure leaves what was there. A pipe or a device is just written to.
+pub fn write_file(path: &Path, bytes: &[u8]) -> Done {
+    if fs::symlink_metadata(path).is_ok_and(|found| !found.is_file()) {
+        return fs::write(path, bytes).map_err(|error| Failure::file(path, error));
+    }
+    let draft = path.with_added_extension(format!("{}.new", std::process::id()));
+    let write = || {
+        let mut file = File::create_new(&draft)?;
+        file.write_all(bytes)?;
+        file.sync_all()?;
+        fs::rename(&draft, path)
+    };
+    write()
+        .inspect_err(|_| drop(fs::remove_file(&draft)))
+        .map_err(|error| Failure::file(path, error))
+}
+
+/// "1 packet", "2 packets".
+pub fn count(count: impl TryInto<u64>, noun: &str) -> String {
+    let count = count.try_into().unwrap_or(u64::MAX);
+    format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
+}

@@ -1,0 +1,105 @@
+use p3_compiler::Code;
+
+use crate::{HEAD, PROTOCOL, build, in_cell};
+
+fn declaring(declarations: &str) -> String {
+    format!("{HEAD}{PROTOCOL}{declarations}\n")
+}
+
+/// Specs with one mistake each.
+fn cases() -> Vec<String> {
+    let statements = [
+        "set r, 4294967296;",
+        "set r, 1 set s, 2;",
+        "if (h.a = 1) set r, 1; endif",
+        "if (h.a == 1) set r, 1; else if (h.a == 2) set r, 2; endif",
+        "if (h.a == 1) action = { bypass = 1; } endif",
+        "r = 1;",
+        "mvo r, h.a;",
+        "set rr, 1;",
+        "mov r, a;",
+        "set other, 1;",
+        "length = h.a-1;",
+        "length = SIZE-1;",
+        "mov r, h.c;",
+        "next_header = P;",
+        "if (h.a) set r, 1; endif",
+        "if (h.a & 1 == 1) set r, 1; endif",
+        "mov r, 1;",
+        "set r, h.a;",
+        "mov r, h.a & h.b;",
+        "set r, 256;",
+        "mov r, (h.a ++ h.b) bits 8;",
+        "bypass = 3;",
+        "mov r, h.a[3:0];",
+        "set r, 65536 * 65536;",
+        "set h, 1;",
+        "length = h.a << 2;",
+        "mov r, h.a[8:1];",
+        "if (h.a == h.b) set r, 1; endif",
+        "lg r, h.a, 3; if (r == 1) set s, 1; endif",
+        "length = h.a * h.b;",
+        "\tif (h.a >= 0) set r, 1; endif",
+        "if ((h.a & 0xf0) == 1) set r, 1; endif",
+    ];
+    let declarations = [
+        "import \"gone.p3\";",
+        "/* open",
+        "const A = B; const B = 1;",
+        "const A = 1; const A = 2;",
+        "const A = 1 / 0;",
+        "n { }",
+        "protocol r { fields = { a : 8; } }",
+        "protocol q { fields = { a : 4097; } }",
+        "protocol q { fields = { a : 7; } }",
+        "protocol q { fields = { a : 16; } length = 1; } l { q h; }",
+        "protocol q { fields = { a : 8; } length = a; } l { p h; q t; }",
+        "protocol q { fields = { a : 8; } set nowhere, 1; next_header = q; } l { q h; } m { q h; }",
+        "l { q h; }",
+        "l { p h; cella { } }",
+        "l { ARegisters { r = IRF[32:0]; } }",
+        "l { ARegisters { r = IRF[7:0]; s = IRF[8:7]; } }",
+        "l { p h; cellB0 { bypass = 1; } }",
+        "l { p h; cellA { next_header = p; } } m { p x; p y; }",
+        "l { p h; } m { p x; }",
+        "l { p h; cellA { }\nm { }",
+    ];
+    let whole = [HEAD.replace("12", "13"), HEAD.replace("lset = { l, m };", "")];
+    statements.map(in_cell).into_iter().chain(declarations.map(declaring)).chain(whole).collect()
+}
+
+#[test]
+fn one_mistake_is_one_diagnostic() {
+    let mut rendered = String::new();
+    for case in cases() {
+        let build = build(case.as_str());
+        let all: Vec<_> = build.diagnostics().iter().map(|found| found.render(false)).collect();
+        assert_eq!(all.len(), 1, "{case}\n{}", all.join("\n"));
+        assert_eq!(build.release().is_none(), build.diagnostics()[0].is_error());
+        rendered += &format!("{}\n\n", all[0]);
+    }
+    for code in Code::ALL {
+        assert!(rendered.contains(code.id()), "no case gives {code}");
+    }
+    insta::assert_snapshot!(rendered);
+}
+
+#[test]
+fn every_layer_is_checked_in_one_pass() {
+    let text = declaring(
+        "l { ARegisters { r = IRF[7 0]; s = IRF[15:8]; } p h;
+             cellA { set r, 1; if (h.a == ) set s, 999; endif next_header = p; set s 1; mov s, h.z; }
+         m { ARegisters { t = IRF[99]; } p h; cellA { mov t, r[0]; set u, 1; } }",
+    );
+    let found: Vec<_> =
+        build(text).diagnostics().iter().map(|d| format!("{}:{}", d.place.line, d.code)).collect();
+    assert_eq!(found.join(" "), "3:E0004 4:E0004 4:E0015 4:E0004 4:E0009 5:E0004 5:E0011 5:E0008");
+}
+
+#[test]
+fn the_manual_lists_every_code() {
+    let manual = std::fs::read_to_string(p3_testkit::root().join("docs/language.md")).unwrap();
+    for code in Code::ALL {
+        assert!(manual.contains(&format!("| {code} | {} |", code.summary())), "{code}");
+    }
+}

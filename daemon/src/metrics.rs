@@ -1,0 +1,180 @@
+//! Prometheus metrics. No label holds a user's text, so the number of series is fixed.
+
+use std::collections::HashMap;
+use std::net::SocketAddr;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::Instant;
+
+use axum::http::header::CONTENT_TYPE;
+use p3_deploy::{Event, Health};
+use p3_proto::{duration_from, v1};
+use p3_store::records::{Kind, MoveState, Version};
+use p3_tables::ReleaseId;
+use prometheus_client::metrics::counter::Counter;
+use prometheus_client::metrics::family::Family;
+use prometheus_client::metrics::gauge::Gauge;
+use prometheus_client::metrics::histogram::{Histogram, exponential_buckets};
+use prometheus_client::registry::{Metric, Registry};
+
+use crate::Daemon;
+
+type Labels = Vec<(&'static str, String)>;
+
+fn label(key: &'static str, value: impl std::fmt::Debug) -> (&'static str, String) {
+    (key, format!("{value:?}").to_lowercase())
+}
+
+pub struct Metrics {
+    registry: Registry,
+    builds: Family<Labels, Counter>,
+    layers: Family<Labels, Counter>,
+    build_time: Histogram,
+    save_to_live: Histogram,
+    rollouts: Family<Labels, Counter>,
+    rollout_time: Histogram,
+    spread: Histogram,
+    drift: Counter,
+    devices: Family<Labels, Gauge>,
+    /// Each spec's newest release, and when the save behind it was seen.
+    saves: Mutex<HashMap<String, (ReleaseId, Instant)>>,
+}
+
+impl Metrics {
+    pub fn new() -> Self {
+        fn add<M: Metric + Clone>(registry: &mut Registry, name: &str, help: &str, metric: M) -> M {
+            registry.register(name, help, metric.clone());
+            metric
+        }
+        let mut registry = Registry::with_prefix("p3d");
+        let (r, seconds) = (&mut registry, || Histogram::new(exponential_buckets(0.0005, 2.0, 18)));
+        Self {
+            builds: add(r, "builds", "Builds, by whether they gave a release", Family::default()),
+            layers: add(
+                r,
+                "layers",
+                "Layers in builds, by whether the cache had them",
+                Family::default(),
+            ),
+            build_time: add(r, "build_seconds", "How long builds take", seconds()),
+            save_to_live: add(
+                r,
+                "save_to_live_seconds",
+                "From a save's last file event to a follower running it",
+                seconds(),
+            ),
+            rollouts: add(r, "rollouts", "Finished rollouts, by kind and state", Family::default()),
+            rollout_time: add(r, "rollout_seconds", "From a rollout's start to its end", seconds()),
+            spread: add(
+                r,
+                "rollout_spread_seconds",
+                "From a rollout's first swap to its last",
+                seconds(),
+            ),
+            drift: add(
+                r,
+                "drift",
+                "Times that a device was found wiped or on the wrong release",
+                Counter::default(),
+            ),
+            devices: add(r, "devices", "Devices, by state", Family::default()),
+            saves: Mutex::default(),
+            registry,
+        }
+    }
+
+    fn saves(&self) -> MutexGuard<'_, HashMap<String, (ReleaseId, Instant)>> {
+        self.saves.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    pub fn built(&self, report: &v1::BuildReport) {
+        self.builds.get_or_create(&vec![label("ok", report.ok)]).inc();
+        for cached in [false, true] {
+            let count = report.layers.iter().filter(|layer| layer.compiled != cached).count();
+            self.layers.get_or_create(&vec![label("cached", cached)]).inc_by(count as u64);
+        }
+        self.build_time.observe(report.took.map(duration_from).unwrap_or_default().as_secs_f64());
+    }
+
+    pub fn published(&self, version: &Version, saved: Option<Instant>) {
+        self.forget(&version.spec);
+        self.saves().extend(saved.map(|saved| (version.spec.clone(), (version.release, saved))));
+    }
+
+    pub fn forget(&self, spec: &str) {
+        self.saves().remove(spec);
+    }
+
+    pub fn fleet(&self, event: Event<'_>) {
+        match event {
+            Event::Rollout(rollout) if rollout.state.is_final() => {
+                self.rollouts
+                    .get_or_create(&vec![
+                        label("kind", rollout.kind),
+                        label("state", rollout.state),
+                    ])
+                    .inc();
+                let took =
+                    rollout.finished.and_then(|end| end.duration_since(rollout.started).ok());
+                self.rollout_time.observe(took.unwrap_or_default().as_secs_f64());
+                rollout
+                    .spread
+                    .into_iter()
+                    .for_each(|spread| self.spread.observe(spread.as_secs_f64()));
+            }
+            Event::Progress(rollout, movement)
+                if rollout.kind == Kind::Follow
+                    && rollout.actor == p3_deploy::ACTOR
+                    && movement.state == MoveState::Active =>
+            {
+                if let Some((_, saved)) = self
+                    .saves()
+                    .get(&movement.to.spec)
+                    .filter(|(release, _)| *release == movement.to.release)
+                {
+                    self.save_to_live.observe(saved.elapsed().as_secs_f64());
+                }
+            }
+            Event::Device(view) if view.health == Health::Drifted => drop(self.drift.inc()),
+            _ => {}
+        }
+    }
+}
+
+fn scrape(daemon: &Daemon) -> String {
+    use Health::{Drifted, Idle, Live, Refused, Unknown, Unreachable, Updating};
+    let (metrics, devices) = (&daemon.events.metrics, daemon.fleet.devices(None));
+    for health in [Unknown, Idle, Live, Updating, Unreachable, Drifted, Refused] {
+        let count = devices.iter().filter(|device| device.health == health).count();
+        metrics.devices.get_or_create(&vec![label("state", health)]).set(count as i64);
+    }
+    let mut text = String::new();
+    let _ = prometheus_client::encoding::text::encode(&mut text, &metrics.registry);
+    text
+}
+
+/// Starts serving `/metrics`. It is plain HTTP, so off loopback it takes `insecure`.
+pub async fn serve(
+    address: SocketAddr,
+    insecure: bool,
+    daemon: Arc<Daemon>,
+) -> std::io::Result<()> {
+    let failed = |why: &dyn std::fmt::Display| {
+        std::io::Error::other(format!("cannot serve metrics on {address}: {why}"))
+    };
+    if !insecure && !address.ip().to_canonical().is_loopback() {
+        return Err(failed(&"they have no TLS, so use a loopback address, or give --insecure"));
+    }
+    let listener = tokio::net::TcpListener::bind(address).await.map_err(|error| failed(&error))?;
+    tracing::info!(address = %listener.local_addr()?, "serving metrics");
+    let page = async move || {
+        (
+            [(CONTENT_TYPE, "application/openmetrics-text; version=1.0.0; charset=utf-8")],
+            scrape(&daemon),
+        )
+    };
+    tokio::spawn(
+        axum::serve(listener, axum::Router::new().route("/metrics", axum::routing::get(page)))
+            .into_future(),
+    );
+    Ok(())
+}

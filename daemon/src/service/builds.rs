@@ -1,0 +1,151 @@
+//! Builds and releases.
+
+use p3_compiler::{Compiler, MemorySources};
+use p3_proto::v1;
+use p3_store::Publication;
+use p3_store::records::{self, Version};
+use tonic::Status;
+
+use super::{MOST_BUILDS, Service};
+use crate::convert::{self, store_error};
+use crate::spec::Built;
+
+/// Files in one call to build.
+const MOST_FILES: usize = 1024;
+
+/// A release id, or the start of one, as the ledger spells it.
+pub(super) fn id_prefix(text: &str) -> Result<String, Status> {
+    let fits =
+        (4..=64).contains(&text.len()) && text.bytes().all(|digit| digit.is_ascii_hexdigit());
+    let refusal = || {
+        Status::invalid_argument(format!(
+            "{:?} is not a release: give 4 to 64 hex digits of its id",
+            format!("{text:.80}")
+        ))
+    };
+    fits.then(|| text.to_ascii_lowercase()).ok_or_else(refusal)
+}
+
+impl Service {
+    pub(super) async fn build_spec(
+        &self,
+        request: v1::BuildRequest,
+    ) -> Result<v1::BuildReport, Status> {
+        let full = |_| {
+            Status::resource_exhausted(format!(
+                "{MOST_BUILDS} builds are queued already, which is the limit"
+            ))
+        };
+        let permit = self.builds.clone().try_acquire_owned().map_err(full)?;
+        let v1::BuildRequest { spec, sources: files } = request;
+        let Some(root) = files.first().map(|file| file.path.clone()) else {
+            return self.builder.build(spec).await;
+        };
+        let plain =
+            spec.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"._-/".contains(&byte));
+        if !plain || !(1..=255).contains(&spec.len()) {
+            return Err(Status::invalid_argument(
+                "a sent spec's name is 1 to 255 letters, digits and ._-/",
+            ));
+        }
+        if files.len() > MOST_FILES
+            || files.iter().any(|file| !(1..=4096).contains(&file.path.len()))
+        {
+            return Err(Status::invalid_argument(format!(
+                "send at most {MOST_FILES} files, each with a path of 1 to 4096 bytes"
+            )));
+        }
+        if self.builder.board.specs().contains_key(&spec) {
+            return Err(Status::already_exists(format!(
+                "{spec} is a watched spec; send this one under another name"
+            )));
+        }
+        let daemon = self.daemon.clone();
+        // On a thread of its own, the build is stored and published even if the caller hangs up.
+        let build = tokio::task::spawn_blocking(move || {
+            let (_permit, mut sources) = (permit, MemorySources::default());
+            files.into_iter().for_each(|file| sources.insert(&file.path, file.content));
+            let built = Built::new(&spec, &root, &mut Compiler::new(), &sources, &daemon.cache);
+            daemon.events.built(&built.report);
+            if let Some(release) = &built.release {
+                let stored =
+                    daemon.ledger.add_release(&spec, release, &built.sources, Publication::Sent);
+                tokio::runtime::Handle::current().block_on(stored).map_err(store_error)?;
+                daemon.fleet.publish(Version { spec, release: release.id() });
+            }
+            if daemon.cache.needs_trim() {
+                daemon.cache.trim();
+            }
+            Ok(built.report)
+        });
+        build.await.map_err(|error| Status::internal(error.to_string()))?
+    }
+
+    pub(super) fn releases(
+        &self,
+        request: &v1::ListReleasesRequest,
+    ) -> Result<v1::ListReleasesResponse, Status> {
+        let releases = self
+            .daemon
+            .ledger
+            .releases(Some(request.spec.as_str()).filter(|spec| !spec.is_empty()))
+            .map_err(store_error)?;
+        Ok(v1::ListReleasesResponse { releases: releases.iter().map(convert::release).collect() })
+    }
+
+    /// The one release whose id starts with `prefix`, under `spec` or under each spec that has it.
+    pub(super) fn find(
+        &self,
+        spec: Option<&str>,
+        prefix: &str,
+    ) -> Result<Vec<records::Release>, Status> {
+        let prefix = id_prefix(prefix)?;
+        let mut found = self.daemon.ledger.releases(spec).map_err(store_error)?;
+        found.retain(|record| record.version.release.to_string().starts_with(&prefix));
+        let of = spec.map(|spec| format!(" of {:?}", format!("{spec:.200}"))).unwrap_or_default();
+        match found.as_slice() {
+            [] => Err(Status::not_found(format!("no stored release{of} starts with {prefix}"))),
+            [first, rest @ ..]
+                if rest.iter().any(|other| other.version.release != first.version.release) =>
+            {
+                Err(Status::invalid_argument(format!(
+                    "several releases{of} start with {prefix}; give more digits"
+                )))
+            }
+            _ => Ok(found),
+        }
+    }
+
+    /// A spec's last good release.
+    pub(super) fn head(&self, spec: &str) -> Result<Version, Status> {
+        let shown = format!("{spec:.200}");
+        match self.daemon.ledger.head(spec).map_err(store_error)? {
+            Some(head) => Ok(head.version),
+            None if self.builder.board.specs().contains_key(spec) => {
+                Err(Status::failed_precondition(format!("{shown:?} has no good release yet")))
+            }
+            None => Err(Status::not_found(format!("there is no spec named {shown:?}"))),
+        }
+    }
+
+    pub(super) fn release(
+        &self,
+        request: &v1::GetReleaseRequest,
+    ) -> Result<v1::GetReleaseResponse, Status> {
+        let id = if request.release.is_empty() {
+            self.head(&request.spec)?.release.to_string()
+        } else {
+            request.release.clone()
+        };
+        let (record, ledger) =
+            (self.find(Some(&request.spec), &id)?.swap_remove(0), &self.daemon.ledger);
+        let sources = ledger.sources(&record).map_err(store_error)?.into_iter();
+        Ok(v1::GetReleaseResponse {
+            release: Some(convert::release(&record)),
+            image: ledger.release(record.version.release).map_err(store_error)?.to_image(),
+            sources: sources
+                .map(|(path, bytes)| v1::SourceFile { path, content: bytes.to_vec() })
+                .collect(),
+        })
+    }
+}

@@ -1,0 +1,97 @@
+//! The register of devices, and calls that are passed on to one.
+
+use std::time::Duration;
+
+use p3_deploy::Selector;
+use p3_proto::v1;
+use p3_proto::v1::device_service_client::DeviceServiceClient;
+use p3_transport::Address;
+use tonic::transport::Channel;
+use tonic::{Code, Response, Status};
+
+use super::Service;
+use crate::convert::{self, deploy_error};
+use crate::links::LOCAL;
+
+/// How long a device has to answer a call that is passed on.
+const RELAY: Duration = Duration::from_secs(30);
+
+pub(super) fn selector(text: &str) -> Result<Option<Selector>, Status> {
+    (!text.is_empty()).then(|| text.parse().map_err(deploy_error)).transpose()
+}
+
+impl Service {
+    pub(super) async fn add(&self, request: v1::AddDeviceRequest) -> Result<v1::Device, Status> {
+        let address: Address = format!("{:.4096}", request.address)
+            .parse()
+            .map_err(|error| Status::invalid_argument(format!("{error}")))?;
+        let added = self
+            .daemon
+            .fleet
+            .add_device(request.name, address.to_string(), request.labels, request.take_over)
+            .await;
+        Ok(convert::device(&added.map_err(deploy_error)?))
+    }
+
+    pub(super) async fn update(
+        &self,
+        request: v1::UpdateDeviceRequest,
+    ) -> Result<v1::Device, Status> {
+        let updated =
+            self.daemon.fleet.update_device(&request.name, request.labels, request.take_over).await;
+        Ok(convert::device(&updated.map_err(deploy_error)?))
+    }
+
+    pub(super) async fn remove(
+        &self,
+        request: v1::RemoveDeviceRequest,
+    ) -> Result<v1::RemoveDeviceResponse, Status> {
+        if request.name == LOCAL {
+            return Err(Status::failed_precondition(
+                "local is part of the daemon, and cannot be removed",
+            ));
+        }
+        self.daemon.fleet.remove_device(&request.name).await.map_err(deploy_error)?;
+        Ok(v1::RemoveDeviceResponse {})
+    }
+
+    pub(super) fn devices(&self, picked: &str) -> Result<Vec<v1::Device>, Status> {
+        Ok(self
+            .daemon
+            .fleet
+            .devices(selector(picked)?.as_ref())
+            .iter()
+            .map(convert::device)
+            .collect())
+    }
+
+    /// Makes a call on the device with this name. Trouble with the device must not read as the
+    /// caller's own trouble with the daemon.
+    pub(super) async fn relay<T, F>(
+        &self,
+        name: &str,
+        call: impl FnOnce(DeviceServiceClient<Channel>) -> F,
+    ) -> Result<T, Status>
+    where
+        F: Future<Output = Result<Response<T>, Status>>,
+    {
+        let device = self.daemon.fleet.link(name).map_err(deploy_error)?.client();
+        let answer = tokio::time::timeout(RELAY, call(device))
+            .await
+            .unwrap_or_else(|_| Err(Status::unavailable("it did not answer")));
+        answer.map(Response::into_inner).map_err(|status| {
+            let about_the_call = [
+                Code::InvalidArgument,
+                Code::FailedPrecondition,
+                Code::ResourceExhausted,
+                Code::OutOfRange,
+            ];
+            let code = if about_the_call.contains(&status.code()) {
+                status.code()
+            } else {
+                Code::Unavailable
+            };
+            Status::new(code, format!("device {name}: {}", p3_transport::describe(&status)))
+        })
+    }
+}

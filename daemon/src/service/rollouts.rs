@@ -1,0 +1,211 @@
+//! Push, rollback, follow, confirm and the history.
+
+use p3_deploy::{Canary, Intent, Request, Selection};
+use p3_proto::{duration_from, v1};
+use p3_store::records::{Generation, RequestId, Rollout, Version};
+use p3_tables::Digest;
+use prost::Message;
+use tonic::{Code, Status};
+
+use super::Service;
+use super::builds::id_prefix;
+use crate::convert::{self, deploy_error, store_error};
+
+/// What the three calls that begin a rollout have in common.
+struct Call {
+    devices: v1::Selection,
+    options: v1::RolloutOptions,
+    actor: String,
+    fingerprint: Digest,
+}
+
+impl Call {
+    fn new(
+        method: &str,
+        whole: &impl Message,
+        devices: &Option<v1::Selection>,
+        options: &Option<v1::RolloutOptions>,
+        actor: String,
+    ) -> Self {
+        let fingerprint = Digest::of(&[method.as_bytes(), &whole.encode_to_vec()].concat());
+        Self {
+            devices: devices.clone().unwrap_or_default(),
+            options: options.clone().unwrap_or_default(),
+            actor,
+            fingerprint,
+        }
+    }
+}
+
+fn canary(asked: v1::Canary) -> Canary {
+    let mut canary = Canary::of(asked.devices as usize);
+    canary.watch = asked.watch.map_or(canary.watch, duration_from);
+    (canary.tolerance, canary.min_packets) =
+        (asked.tolerance.unwrap_or(canary.tolerance), asked.min_packets);
+    canary
+}
+
+impl Service {
+    /// `intent` is worked out only for a call that is no repeat: the spec may have changed since.
+    async fn roll_out(
+        &self,
+        call: Call,
+        intent: impl Future<Output = Result<Intent, Status>>,
+    ) -> Result<v1::Rollout, Status> {
+        let (fleet, options) = (&self.daemon.fleet, call.options);
+        let id = (!options.request_id.is_empty() && !options.dry_run)
+            .then_some(RequestId { id: options.request_id, fingerprint: call.fingerprint });
+        if let Some(id) = &id
+            && let Some(first) = fleet.replay(id).await.map_err(deploy_error)?
+        {
+            return convert::outcome(&first);
+        }
+        let mut devices = Selection::of(call.devices.names);
+        devices.selector = super::devices::selector(&call.devices.selector)?;
+        let mut request = Request::new(intent.await?, devices, call.actor);
+        request.if_running =
+            (!options.if_running.is_empty()).then(|| id_prefix(&options.if_running)).transpose()?;
+        (request.id, request.canary, request.confirm_within) =
+            (id, options.canary.map(canary), options.confirm_within.map(duration_from));
+        let done = if options.dry_run {
+            fleet.dry_run(&request).await
+        } else {
+            fleet.roll_out(request).await
+        };
+        convert::outcome(&done.map_err(deploy_error)?)
+    }
+
+    /// A watched spec as it is saved now, or a sent one as it was last sent.
+    async fn current(&self, spec: &str) -> Result<Version, Status> {
+        let report = match self
+            .build_spec(v1::BuildRequest { spec: spec.to_owned(), sources: Vec::new() })
+            .await
+        {
+            Err(missing) if missing.code() == Code::NotFound => {
+                let sent = self
+                    .daemon
+                    .ledger
+                    .head(spec)
+                    .map_err(store_error)?
+                    .filter(|head| !head.watched);
+                return sent.map(|head| head.version).ok_or(missing);
+            }
+            built => built?,
+        };
+        report.release.parse().map(|release| Version { spec: report.spec, release }).map_err(|_| {
+            let first =
+                report.diagnostics.iter().find(|found| found.severity() == v1::Severity::Error);
+            let first = first
+                .map(|found| format!("{}:{}: {}", found.file, found.line, found.message))
+                .unwrap_or_default();
+            let last_good = self
+                .head(spec)
+                .map(|head| format!("; its last good release is {head}"))
+                .unwrap_or_default();
+            Status::failed_precondition(format!("{spec} does not build ({first:.500}){last_good}"))
+        })
+    }
+
+    pub(super) async fn push_release(
+        &self,
+        (request, actor): (v1::PushRequest, String),
+    ) -> Result<v1::Rollout, Status> {
+        let intent = async {
+            Ok(Intent::Push(match request.release.as_str() {
+                "" => self.current(&request.spec).await?,
+                prefix => self.find(Some(&request.spec), prefix)?.swap_remove(0).version,
+            }))
+        };
+        self.roll_out(
+            Call::new("push", &request, &request.devices, &request.options, actor),
+            intent,
+        )
+        .await
+    }
+
+    pub(super) async fn roll_back(
+        &self,
+        (request, actor): (v1::RollbackRequest, String),
+    ) -> Result<v1::Rollout, Status> {
+        let intent = async {
+            Ok(match request.release.as_str() {
+                "" => Intent::Rollback,
+                prefix => Intent::RollbackTo(
+                    self.find(None, prefix)?.into_iter().map(|record| record.version).collect(),
+                ),
+            })
+        };
+        self.roll_out(
+            Call::new("rollback", &request, &request.devices, &request.options, actor),
+            intent,
+        )
+        .await
+    }
+
+    pub(super) async fn follow_spec(
+        &self,
+        (request, actor): (v1::FollowRequest, String),
+    ) -> Result<v1::Rollout, Status> {
+        let intent = async {
+            // A spec saved a moment ago may have no published release yet.
+            let current = self.current(&request.spec).await;
+            self.head(&request.spec).or(current).map(Intent::Follow)
+        };
+        self.roll_out(
+            Call::new("follow", &request, &request.devices, &request.options, actor),
+            intent,
+        )
+        .await
+    }
+
+    pub(super) async fn give_verdict(
+        &self,
+        (request, actor): (v1::ConfirmRequest, String),
+    ) -> Result<v1::Rollout, Status> {
+        let generation = (request.generation > 0).then_some(Generation(request.generation));
+        convert::outcome(
+            &self
+                .daemon
+                .fleet
+                .confirm(generation, request.reject, actor)
+                .await
+                .map_err(deploy_error)?,
+        )
+    }
+
+    pub(super) fn history(
+        &self,
+        request: &v1::ListRolloutsRequest,
+    ) -> Result<v1::ListRolloutsResponse, Status> {
+        let limit = if request.limit == 0 { 100 } else { request.limit.min(1000) as usize };
+        let involves = |rollout: &Rollout| {
+            request.device.is_empty()
+                || rollout.moves.iter().any(|movement| movement.device == request.device)
+        };
+        let stored = match request.request_id.as_str() {
+            "" => self.daemon.ledger.rollouts(
+                (request.before > 0).then_some(Generation(request.before)),
+                limit,
+                involves,
+            ),
+            id => self
+                .daemon
+                .ledger
+                .requested(id)
+                .map(|found| found.into_iter().filter(involves).collect()),
+        };
+        // The ledger has an unfinished rollout's state, but not its devices' progress.
+        let unfinished = self.daemon.fleet.unfinished();
+        let freshest = |stored: &Rollout| {
+            convert::rollout(
+                unfinished
+                    .iter()
+                    .find(|open| open.generation == stored.generation)
+                    .unwrap_or(stored),
+            )
+        };
+        Ok(v1::ListRolloutsResponse {
+            rollouts: stored.map_err(store_error)?.iter().map(freshest).collect(),
+        })
+    }
+}

@@ -1,0 +1,72 @@
+//! Why a device refuses or fails.
+
+use std::io;
+use std::path::PathBuf;
+
+use p3_tables::{ImageError, SetupError};
+use tonic::{Code, Status};
+
+use crate::STATE_FORMAT;
+
+/// Why a device refuses or fails. It goes on running what it ran.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum DeviceError {
+    /// The request lacks something, or passes a limit.
+    #[error("{0}")]
+    BadRequest(&'static str),
+    /// The tables are not valid.
+    #[error(transparent)]
+    BadTables(#[from] ImageError),
+    /// The start protocol or the inputs do not suit the active release.
+    #[error(transparent)]
+    BadSetup(#[from] SetupError),
+    /// Another controller owns the device.
+    #[error("the device obeys another daemon; an operator can take it over")]
+    OtherOwner,
+    /// The device has committed this generation, or a later one.
+    #[error("generation {asked} is not newer than the device's {current}")]
+    Stale {
+        /// The request's.
+        asked: u64,
+        /// The device's.
+        current: u64,
+    },
+    /// The release to commit is not the staged one.
+    #[error("that release is not staged")]
+    NotStaged,
+    /// There is nothing to parse with.
+    #[error("the device has no release yet; push one to it")]
+    NoRelease,
+    /// Another process has the state directory.
+    #[error("another device is using the state in {0:?}")]
+    Locked(PathBuf),
+    /// A later version wrote the state. It was left as it is.
+    #[error(
+        "the device's state is in format {0}, and this version reads up to format {STATE_FORMAT}; upgrade it"
+    )]
+    Newer(u32),
+    /// The state cannot be read or written.
+    #[error("the device's state cannot be read or written: {0}")]
+    Storage(#[from] io::Error),
+}
+
+impl From<DeviceError> for Status {
+    fn from(error: DeviceError) -> Self {
+        let code = match &error {
+            DeviceError::BadRequest(_) | DeviceError::BadTables(_) | DeviceError::BadSetup(_) => {
+                Code::InvalidArgument
+            }
+            DeviceError::OtherOwner | DeviceError::NoRelease => Code::FailedPrecondition,
+            DeviceError::Stale { .. } => Code::Aborted,
+            DeviceError::NotStaged => Code::NotFound,
+            DeviceError::Storage(error) if error.kind() == io::ErrorKind::StorageFull => {
+                Code::ResourceExhausted
+            }
+            DeviceError::Storage(_) | DeviceError::Locked(_) | DeviceError::Newer(_) => {
+                Code::Internal
+            }
+        };
+        Self::new(code, format!("{:.1000}", error.to_string()))
+    }
+}

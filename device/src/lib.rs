@@ -1,0 +1,23 @@
+//! A software device: the device service over the engine. This crate knows nothing of P3 source.
+//!
+//! [`Device`] is the control side, where calls may wait for a lock or for the disk. [`Plane`] is the
+//! packet side, where nothing waits: a swap replaces one pointer.
+
+mod control;
+mod counters;
+mod error;
+mod plane;
+mod service;
+mod state;
+mod tap;
+
+pub use control::{Device, STAGED_LIFE};
+pub use error::DeviceError;
+pub use plane::{Plane, Worker};
+pub use service::{SERVICE_NAME, routes};
+pub use state::{FileStorage, STATE_FORMAT, Storage};
+
+/// A panic elsewhere leaves plain data as usable as it was.
+fn lock<T>(mutex: &std::sync::Mutex<T>) -> std::sync::MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(std::sync::PoisonError::into_inner)
+}

@@ -1,0 +1,114 @@
+//! The packet side. A batch loads the active release once, so each packet sees exactly one, and
+//! takes no lock on the way.
+
+use std::collections::VecDeque;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, Mutex};
+
+use arc_swap::ArcSwapOption;
+use p3_engine::{Batch, Parser, Results};
+use p3_proto::v1;
+use p3_tables::{ReleaseId, Setup};
+
+use crate::counters::Counters;
+use crate::state::Program;
+use crate::tap::Taps;
+use crate::{DeviceError, lock};
+
+/// Releases whose counters are kept.
+const COUNTED: usize = 16;
+
+#[derive(Debug)]
+struct Running {
+    parser: Arc<Parser>,
+    counters: Arc<Counters>,
+}
+
+/// What one thread needs to parse packets. Keep it between batches.
+#[derive(Debug, Default)]
+pub struct Worker {
+    batch: Batch,
+    tally: Vec<u64>,
+}
+
+/// The packet side of a device.
+#[derive(Debug, Default)]
+pub struct Plane {
+    active: ArcSwapOption<Running>,
+    /// The newest first.
+    counted: Mutex<VecDeque<Arc<Counters>>>,
+    /// Releases that a batch may still be using. They are freed from here, so that a packet thread
+    /// is never the one to do it.
+    retired: Mutex<Vec<Arc<Running>>>,
+    unparsed: AtomicU64,
+    pub(crate) taps: Taps,
+    /// The interface being read, and why it cannot be now.
+    pub(crate) interface: Mutex<(String, String)>,
+}
+
+impl Plane {
+    /// Parses `packets`, counts them, and gives `then` the release that did it and the results.
+    pub fn parse<T>(
+        &self,
+        worker: &mut Worker,
+        setup: &Setup,
+        packets: &[impl AsRef<[u8]>],
+        then: impl FnOnce(ReleaseId, Results<'_>) -> T,
+    ) -> Result<T, DeviceError> {
+        let active = self.active.load();
+        let Some(Running { parser, counters }) = active.as_deref() else {
+            self.unparsed.fetch_add(packets.len() as u64, Ordering::Relaxed);
+            return Err(DeviceError::NoRelease);
+        };
+        let start = (*setup != Setup::default()).then(|| parser.start(setup)).transpose()?;
+        let results = match &start {
+            Some(start) => start.parse(packets, &mut worker.batch),
+            None => parser.parse(packets, &mut worker.batch),
+        };
+        counters.count(results.clone(), &mut worker.tally);
+        self.taps.offer(counters.release, &results);
+        Ok(then(counters.release, results))
+    }
+
+    pub(crate) fn swap(&self, program: Option<&Program>) {
+        let running = program.map(|program| {
+            let mut counted = lock(&self.counted);
+            let known =
+                counted.iter().position(|counters| counters.release == program.release().id());
+            let counters = known
+                .and_then(|place| counted.remove(place))
+                .unwrap_or_else(|| Counters::new(program).into());
+            counted.push_front(counters.clone());
+            counted.truncate(COUNTED);
+            Arc::new(Running { parser: program.parser.clone(), counters })
+        });
+        let mut retired = lock(&self.retired);
+        retired.extend(self.active.swap(running));
+        retired.retain(|running| Arc::strong_count(running) > 1);
+    }
+
+    /// Counts packets that the kernel had no room for.
+    pub fn count_drops(&self, packets: u64) {
+        let active = self.active.load();
+        active
+            .as_ref()
+            .map_or(&self.unparsed, |running| &running.counters.kernel_drops)
+            .fetch_add(packets, Ordering::Relaxed);
+    }
+
+    /// `DeviceService.GetStats`.
+    pub fn stats(&self) -> v1::Stats {
+        let active = self.active.load().as_ref().map(|running| running.counters.release);
+        let releases = lock(&self.counted)
+            .iter()
+            .map(|counters| counters.report(Some(counters.release) == active))
+            .collect();
+        let (interface, interface_error) = lock(&self.interface).clone();
+        v1::Stats {
+            releases,
+            interface,
+            interface_error,
+            unparsed: self.unparsed.load(Ordering::Relaxed),
+        }
+    }
+}

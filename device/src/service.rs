@@ -1,0 +1,134 @@
+//! The device as a gRPC service.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use p3_engine::Batch;
+use p3_proto::v1::device_service_server::{self, DeviceService, DeviceServiceServer};
+use p3_proto::{MAX_MESSAGE, MAX_PACKETS, v1};
+use p3_transport::{Peer, Role};
+use tokio_stream::StreamExt;
+use tokio_stream::wrappers::ReceiverStream;
+use tonic::codegen::BoxStream;
+use tonic::service::Routes;
+use tonic::{Request, Response, Status};
+
+use crate::{Device, DeviceError, Worker};
+
+/// The service's name, for health checks.
+pub const SERVICE_NAME: &str = device_service_server::SERVICE_NAME;
+
+/// The device service over `device`. This also starts the task that runs its timers.
+pub fn routes(device: Arc<Device>) -> Routes {
+    tokio::spawn(run_timers(device.clone()));
+    Routes::new(
+        DeviceServiceServer::new(Service(device))
+            .max_decoding_message_size(MAX_MESSAGE)
+            .max_encoding_message_size(MAX_MESSAGE),
+    )
+}
+
+async fn run_timers(device: Arc<Device>) {
+    /// Deadlines are on the wall clock, which may be set forward during a long sleep.
+    const LONGEST_SLEEP: Duration = Duration::from_secs(1);
+    loop {
+        let ticking = device.clone();
+        match tokio::task::spawn_blocking(move || ticking.tick()).await {
+            Ok(Some(left)) => tokio::time::sleep(left.min(LONGEST_SLEEP)).await,
+            Ok(None) => {
+                device.timers.notified().await;
+                // Most deadlines are lifted within a millisecond, by the commit that follows a stage.
+                tokio::time::sleep(Duration::from_millis(20)).await;
+            }
+            Err(_) => return,
+        }
+    }
+}
+
+struct Service(Arc<Device>);
+
+type Reply<T> = Result<Response<T>, Status>;
+
+impl Service {
+    /// Checks the caller's role, and runs `call` where it may block.
+    async fn run<T: Send + 'static, R: Send + 'static>(
+        &self,
+        request: Request<T>,
+        role: Role,
+        call: fn(&Device, T) -> Result<R, DeviceError>,
+    ) -> Reply<R> {
+        Peer::admit(&request, role)?;
+        let device = self.0.clone();
+        let outcome =
+            tokio::task::spawn_blocking(move || call(&device, request.into_inner())).await;
+        Ok(Response::new(outcome.map_err(|error| Status::internal(error.to_string()))??))
+    }
+}
+
+fn parse(device: &Device, request: v1::ParseRequest) -> Result<v1::ParseResponse, DeviceError> {
+    if request.packets.len() > MAX_PACKETS {
+        return Err(DeviceError::BadRequest("one call parses at most 4096 packets"));
+    }
+    let mut response = v1::ParseResponse {
+        results: Vec::with_capacity(request.packets.len().min(Batch::PACKETS)),
+        ..Default::default()
+    };
+    device.plane().parse(
+        &mut Worker::default(),
+        &request.setup()?,
+        &request.packets,
+        |release, results| {
+            response.release = release.to_string();
+            response
+                .results
+                .extend(results.map(|result| v1::ParseResult::from(result.to_parsed())));
+        },
+    )?;
+    Ok(response)
+}
+
+#[tonic::async_trait]
+impl DeviceService for Service {
+    async fn stage(&self, request: Request<v1::StageRequest>) -> Reply<v1::StageResponse> {
+        self.run(request, Role::Operator, Device::stage).await
+    }
+
+    async fn commit(&self, request: Request<v1::CommitRequest>) -> Reply<v1::DeviceStatus> {
+        self.run(request, Role::Operator, Device::commit).await
+    }
+
+    async fn abort(&self, request: Request<v1::AbortRequest>) -> Reply<v1::AbortResponse> {
+        self.run(request, Role::Operator, Device::abort).await
+    }
+
+    async fn set_owner(&self, request: Request<v1::SetOwnerRequest>) -> Reply<v1::DeviceStatus> {
+        self.run(request, Role::Operator, Device::set_owner).await
+    }
+
+    async fn get_status(
+        &self,
+        request: Request<v1::GetDeviceStatusRequest>,
+    ) -> Reply<v1::DeviceStatus> {
+        self.run(request, Role::ReadOnly, |device, _| Ok(device.status())).await
+    }
+
+    // Parsed packets are counted, and counters decide canaries, so this is for operators.
+    async fn parse(&self, request: Request<v1::ParseRequest>) -> Reply<v1::ParseResponse> {
+        self.run(request, Role::Operator, parse).await
+    }
+
+    async fn get_stats(&self, request: Request<v1::GetStatsRequest>) -> Reply<v1::Stats> {
+        self.run(request, Role::ReadOnly, |device, _| Ok(device.plane().stats())).await
+    }
+
+    type TapStream = BoxStream<v1::TapSample>;
+
+    async fn tap(&self, request: Request<v1::TapRequest>) -> Reply<Self::TapStream> {
+        Peer::admit(&request, Role::ReadOnly)?;
+        let samples = self.0.plane().taps.open(request.get_ref().rate);
+        let samples = samples.ok_or_else(|| {
+            Status::resource_exhausted("the device has 8 taps already, which is the limit")
+        })?;
+        Ok(Response::new(Box::pin(ReceiverStream::new(samples).map(Ok))))
+    }
+}

@@ -1,0 +1,79 @@
+//! Samples of results, for whoever is watching. A packet thread never waits for a watcher: it takes
+//! samples only at the rate asked for, and only if there is room for them.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::{Duration, Instant};
+
+use arc_swap::ArcSwap;
+use p3_engine::Results;
+use p3_proto::v1;
+use p3_tables::ReleaseId;
+use tokio::sync::mpsc;
+
+/// Watchers of one device.
+const MOST_TAPS: usize = 8;
+/// Samples a second, unless asked otherwise, and at most.
+const RATES: (u32, u32) = (100, 10_000);
+/// Samples that may wait for a watcher, and that may be taken at once after a quiet time.
+const BURST: u64 = 32;
+
+#[derive(Debug)]
+struct Tap {
+    samples: mpsc::Sender<v1::TapSample>,
+    opened: Instant,
+    interval: Duration,
+    /// The intervals since `opened` that have been spent, plus [`BURST`].
+    spent: AtomicU64,
+    skipped: AtomicU64,
+}
+
+#[derive(Debug, Default)]
+pub(crate) struct Taps(ArcSwap<Vec<Arc<Tap>>>);
+
+impl Taps {
+    /// `None` if there are too many already.
+    pub fn open(&self, rate: u32) -> Option<mpsc::Receiver<v1::TapSample>> {
+        let (samples, receiver) = mpsc::channel(4 * BURST as usize);
+        let interval = Duration::from_secs(1) / if rate == 0 { RATES.0 } else { rate.min(RATES.1) };
+        let tap = Arc::new(Tap {
+            samples,
+            opened: Instant::now(),
+            interval,
+            spent: 0.into(),
+            skipped: 0.into(),
+        });
+        self.0.rcu(|taps| {
+            taps.iter()
+                .chain([&tap])
+                .filter(|tap| !tap.samples.is_closed())
+                .take(MOST_TAPS)
+                .cloned()
+                .collect::<Vec<_>>()
+        });
+        self.0.load().iter().any(|open| Arc::ptr_eq(open, &tap)).then_some(receiver)
+    }
+
+    pub fn offer(&self, release: ReleaseId, results: &Results<'_>) {
+        for tap in self.0.load().iter().filter(|tap| !tap.samples.is_closed()) {
+            let earned = BURST + (tap.opened.elapsed().as_nanos() / tap.interval.as_nanos()) as u64;
+            let spend = |spent: u64| (spent < earned).then(|| spent.max(earned - BURST) + 1);
+            let mut left = results.len() as u64;
+            for result in results.clone() {
+                let Some(room) = tap.samples.try_reserve().ok().filter(|_| {
+                    tap.spent.fetch_update(Ordering::Relaxed, Ordering::Relaxed, spend).is_ok()
+                }) else {
+                    break;
+                };
+                let skipped = tap.skipped.swap(0, Ordering::Relaxed);
+                room.send(v1::TapSample {
+                    release: release.to_string(),
+                    result: Some(result.to_parsed().into()),
+                    skipped,
+                });
+                left -= 1;
+            }
+            tap.skipped.fetch_add(left, Ordering::Relaxed);
+        }
+    }
+}

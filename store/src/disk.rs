@@ -1,0 +1,232 @@
+//! The ledger's [`Backend`] on a local disk, in redb.
+//!
+//! One thread writes. Transactions that queue up while it waits for the disk share its next commit,
+//! so a thousand devices that report at once cost a few flushes and not a thousand.
+
+use std::fs::{self, DirBuilder, File};
+use std::io::{self, Write};
+use std::os::unix::fs::DirBuilderExt;
+use std::path::{Path, PathBuf};
+use std::sync::{Arc, PoisonError, RwLock, mpsc};
+use std::thread::{self, JoinHandle};
+
+use futures_util::future::BoxFuture;
+use redb::{Database, ReadableDatabase, ReadableTable, TableDefinition};
+use tokio::sync::oneshot;
+
+use crate::StoreError;
+use crate::backend::{Backend, Revision, Transaction, Visitor};
+
+/// The newest format of ledgers and backups that this version reads, and the one that it writes.
+pub const LEDGER_FORMAT: u32 = 1;
+
+const RECORDS: TableDefinition<'_, &str, (u64, &[u8])> = TableDefinition::new("records");
+const REVISION: TableDefinition<'_, (), u64> = TableDefinition::new("revision");
+const CACHE_BYTES: usize = 4 << 20;
+pub(crate) const FILE: &str = "ledger.redb";
+
+type Outcome = Result<Revision, StoreError>;
+type Queued = (Transaction, oneshot::Sender<Outcome>);
+
+/// A ledger in a directory, which it holds locked.
+#[derive(Debug)]
+pub struct DiskBackend {
+    shared: Arc<Shared>,
+    writer: Option<(mpsc::Sender<Queued>, JoinHandle<()>)>,
+}
+
+#[derive(Debug)]
+struct Shared {
+    path: PathBuf,
+    /// `None` after a failure, until it can be opened again.
+    database: RwLock<Option<Arc<Database>>>,
+    _lock: File,
+}
+
+fn failure(error: impl Into<redb::Error>) -> StoreError {
+    match error.into() {
+        redb::Error::Io(error) => error.into(),
+        redb::Error::Corrupted(what) => StoreError::Damaged(format!("the ledger ({what})")),
+        other => StoreError::Io(other.to_string()),
+    }
+}
+
+/// Locks `directory`, making it if need be, and checks its format before anything is written.
+pub(crate) fn claim(directory: &Path) -> Result<File, StoreError> {
+    let failed = |error: io::Error| StoreError::Io(format!("{directory:?}: {error}"));
+    DirBuilder::new().recursive(true).mode(0o700).create(directory).map_err(failed)?;
+    let lock = File::open(directory).map_err(failed)?;
+    lock.try_lock().map_err(|error| match error {
+        fs::TryLockError::WouldBlock => StoreError::Locked(directory.to_owned()),
+        fs::TryLockError::Error(error) => failed(error),
+    })?;
+    let path = directory.join("format");
+    match fs::read_to_string(&path) {
+        Ok(text) => match text.trim().parse() {
+            Ok(1..=LEDGER_FORMAT) => {}
+            Ok(newer @ 1..) => {
+                return Err(StoreError::Newer(format!("the ledger in {directory:?}"), newer));
+            }
+            _ => return Err(StoreError::Damaged(format!("{path:?}"))),
+        },
+        Err(error) if error.kind() == io::ErrorKind::NotFound => {
+            let draft = path.with_extension("new");
+            let mut file = File::create(&draft).map_err(failed)?;
+            writeln!(file, "{LEDGER_FORMAT}")?;
+            file.sync_all()?;
+            fs::rename(draft, path)?;
+        }
+        Err(error) => return Err(failed(error)),
+    }
+    Ok(lock)
+}
+
+/// Makes the database under another name and then moves it in, so a crash never leaves half of one.
+pub(crate) fn create(directory: &Path, records: Transaction) -> Result<(), StoreError> {
+    let draft = directory.join("ledger.new");
+    File::create(&draft)?;
+    apply(&Database::create(&draft).map_err(failure)?, &[&records], &mut Revision::default())
+        .map_err(failure)?;
+    fs::rename(draft, directory.join(FILE))?;
+    Ok(File::open(directory)?.sync_all()?)
+}
+
+impl DiskBackend {
+    /// Opens the ledger in `directory`, or starts one there.
+    pub fn open(directory: &Path) -> Result<Self, StoreError> {
+        let (lock, path) = (claim(directory)?, directory.join(FILE));
+        if !path.try_exists()? {
+            create(directory, Transaction::default())?;
+        }
+        let shared = Arc::new(Shared { path, database: RwLock::new(None), _lock: lock });
+        shared.database()?;
+        let (sender, receiver) = mpsc::channel::<Queued>();
+        let writing = shared.clone();
+        let writer = thread::Builder::new().name("p3-ledger".into()).spawn(move || {
+            while let Ok(first) = receiver.recv() {
+                writing.write([first].into_iter().chain(receiver.try_iter()).collect());
+            }
+        })?;
+        Ok(Self { shared, writer: Some((sender, writer)) })
+    }
+}
+
+impl Drop for DiskBackend {
+    fn drop(&mut self) {
+        if let Some((sender, writer)) = self.writer.take() {
+            drop(sender);
+            let _ = writer.join();
+        }
+    }
+}
+
+impl Shared {
+    fn database(&self) -> Result<Arc<Database>, StoreError> {
+        if let Some(open) = &*self.database.read().unwrap_or_else(PoisonError::into_inner) {
+            return Ok(open.clone());
+        }
+        let mut slot = self.database.write().unwrap_or_else(PoisonError::into_inner);
+        let open = || {
+            Database::builder()
+                .set_cache_size(CACHE_BYTES)
+                .open(&self.path)
+                .map(Arc::new)
+                .map_err(failure)
+        };
+        let database = slot.clone().map_or_else(open, Ok)?;
+        Ok(slot.insert(database).clone())
+    }
+
+    fn write(&self, queued: Vec<Queued>) {
+        let transactions: Vec<_> = queued.iter().map(|(transaction, _)| transaction).collect();
+        let mut reached = Revision::default();
+        let outcomes = self
+            .database()
+            .and_then(|database| apply(&database, &transactions, &mut reached).map_err(failure));
+        let outcomes = outcomes.unwrap_or_else(|error| {
+            self.recover(reached);
+            vec![Err(error); queued.len()]
+        });
+        for ((_, reply), outcome) in queued.into_iter().zip(outcomes) {
+            let _ = reply.send(outcome);
+        }
+    }
+
+    /// redb refuses all work after an I/O error until it is opened anew. A commit that reported
+    /// failure may still turn out to be there, if only its last flush failed. Callers would then
+    /// be told the opposite of what the ledger says, so the process ends, and a restart goes by
+    /// the ledger.
+    fn recover(&self, failed: Revision) {
+        *self.database.write().unwrap_or_else(PoisonError::into_inner) = None;
+        let current = |database: Arc<Database>| {
+            Ok::<_, redb::Error>(
+                database.begin_read()?.open_table(REVISION)?.get(())?.map(|n| n.value()),
+            )
+        };
+        let found = self.database().ok().and_then(|database| current(database).ok().flatten());
+        if failed.0 > 0 && found == Some(failed.0) {
+            tracing::error!("a write that the disk reported as failed is in the ledger; stopping");
+            std::process::exit(1);
+        }
+    }
+}
+
+/// Commits those of `transactions` whose expectations hold. `reached` gets the last revision tried.
+fn apply(
+    database: &Database,
+    transactions: &[&Transaction],
+    reached: &mut Revision,
+) -> Result<Vec<Outcome>, redb::Error> {
+    let writing = database.begin_write()?;
+    let mut outcomes = Vec::new();
+    {
+        let (mut records, mut counter) =
+            (writing.open_table(RECORDS)?, writing.open_table(REVISION)?);
+        let mut revision = counter.get(())?.map_or(0, |stored| stored.value());
+        'each: for transaction in transactions {
+            for (key, expected) in &transaction.expect {
+                if records.get(key.as_str())?.map(|stored| Revision(stored.value().0)) != *expected
+                {
+                    outcomes.push(Err(StoreError::Conflict(key.clone())));
+                    continue 'each;
+                }
+            }
+            revision += 1;
+            *reached = Revision(revision);
+            for (key, value) in &transaction.write {
+                match value {
+                    Some(value) => records.insert(key.as_str(), (revision, value.as_slice()))?,
+                    None => records.remove(key.as_str())?,
+                };
+            }
+            outcomes.push(Ok(*reached));
+        }
+        counter.insert((), revision)?;
+    }
+    writing.commit()?;
+    Ok(outcomes)
+}
+
+impl Backend for DiskBackend {
+    fn scan(&self, first: &str, last: &str, visit: &mut Visitor<'_>) -> Result<(), StoreError> {
+        let database = self.shared.database()?;
+        let records =
+            database.begin_read().map_err(failure)?.open_table(RECORDS).map_err(failure)?;
+        for record in records.range(first..=last).map_err(failure)?.rev() {
+            let (key, stored) = record.map_err(failure)?;
+            let (revision, value) = stored.value();
+            if visit(key.value(), Revision(revision), value).is_break() {
+                break;
+            }
+        }
+        Ok(())
+    }
+
+    fn commit(&self, transaction: Transaction) -> BoxFuture<'_, Outcome> {
+        let (reply, outcome) = oneshot::channel();
+        let _ = self.writer.as_ref().map(|(sender, _)| sender.send((transaction, reply)));
+        Box::pin(async {
+            outcome.await.unwrap_or_else(|_| Err(StoreError::Io("its writer has stopped".into())))
+        })
+    }
+}

@@ -1,0 +1,47 @@
+//! Why the ledger cannot do what was asked.
+
+use std::io;
+use std::path::PathBuf;
+
+use crate::LEDGER_FORMAT;
+
+/// Why the ledger cannot do what was asked.
+#[derive(Clone, Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum StoreError {
+    /// Another process has it open.
+    #[error("another p3d is using the state in {0:?}")]
+    Locked(PathBuf),
+    /// A later version wrote it. It was left as it is.
+    #[error(
+        "{0} is in format {1}, and this version reads up to format {LEDGER_FORMAT}; upgrade p3d"
+    )]
+    Newer(String, u32),
+    /// A record changed since it was read. Nothing was written.
+    #[error("the ledger's record {0:?} was changed by someone else")]
+    Conflict(String),
+    /// There is no room. Nothing was written.
+    #[error("the ledger cannot be written: the disk is full")]
+    Full,
+    /// What is stored makes no sense.
+    #[error("{0} is damaged")]
+    Damaged(String),
+    /// A release was asked for that is not stored.
+    #[error("the release {0:.12} is not in the ledger")]
+    NoRelease(p3_tables::ReleaseId),
+    /// A restore would overwrite a ledger.
+    #[error("{0:?} already holds a ledger; restore into a new directory")]
+    NotEmpty(PathBuf),
+    /// The system failed.
+    #[error("the ledger cannot be reached: {0}")]
+    Io(String),
+}
+
+impl From<io::Error> for StoreError {
+    fn from(error: io::Error) -> Self {
+        match error.kind() {
+            io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded => Self::Full,
+            _ => Self::Io(error.to_string()),
+        }
+    }
+}

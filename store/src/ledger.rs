@@ -1,0 +1,224 @@
+//! Typed access to the ledger's records.
+//!
+//! | key | value |
+//! | --- | --- |
+//! | `controller` | the id that devices know this ledger by |
+//! | `device/NAME` | a [`Device`] |
+//! | `rollout/GENERATION` | a [`Rollout`]; the number has 20 digits |
+//! | `request/ID` | the generation of the rollout with that request id |
+//! | `release/SPEC@ID` | a [`Release`](crate::records::Release) |
+//! | `head/SPEC` | a [`Head`](crate::records::Head) |
+//! | `blob/HASH` | a manifest, a layer or a piece of source, as bytes |
+
+use std::collections::{HashMap, HashSet};
+use std::ops::ControlFlow;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, Mutex, Weak};
+
+use p3_tables::ReleaseId;
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+use tokio::sync::{Notify, RwLock};
+
+use crate::StoreError;
+use crate::backend::{Backend, Revision, Transaction};
+use crate::records::{self, Device, Generation, Rollout, Version};
+
+pub(crate) fn rollout_key(generation: Generation) -> String {
+    format!("rollout/{:020}", generation.0)
+}
+
+pub(crate) fn release_key(version: &Version) -> String {
+    format!("release/{}@{}", version.spec, version.release)
+}
+
+pub(crate) fn encode(record: &impl Serialize) -> Option<Vec<u8>> {
+    Some(serde_json::to_vec(record).expect("records always encode"))
+}
+
+pub(crate) fn decode<T: DeserializeOwned>(key: &str, value: &[u8]) -> Result<T, StoreError> {
+    serde_json::from_slice(value)
+        .map_err(|error| StoreError::Damaged(format!("the ledger's record {key:?} ({error})")))
+}
+
+/// Changes to devices and rollouts that are made together or not at all.
+#[derive(Debug, Default)]
+pub struct Change {
+    transaction: Transaction,
+    /// The releases that it makes devices depend on.
+    needs: HashSet<Version>,
+}
+
+impl Change {
+    /// Writes a device's record, or with `None` removes it, if it is still at `read`.
+    pub fn device(
+        &mut self,
+        name: &str,
+        read: Option<Revision>,
+        record: Option<&Device>,
+    ) -> &mut Self {
+        let key = format!("device/{name}");
+        self.needs.extend(record.and_then(|record| Some(record.target.as_ref()?.version.clone())));
+        self.transaction.expect.push((key.clone(), read));
+        self.transaction.write.push((key, record.and_then(encode)));
+        self
+    }
+
+    /// Writes a rollout's record.
+    pub fn rollout(&mut self, rollout: &Rollout) -> &mut Self {
+        self.transaction.write.push((rollout_key(rollout.generation), encode(rollout)));
+        let request = rollout.request.iter().map(|request| format!("request/{}", request.id));
+        self.transaction.write.extend(request.map(|key| (key, encode(&rollout.generation))));
+        self
+    }
+}
+
+/// The durable record of releases, devices and rollouts.
+pub struct Ledger {
+    pub(crate) backend: Arc<dyn Backend>,
+    controller: String,
+    /// A sweep holds this alone, so that nothing comes to depend on what it is about to drop.
+    pub(crate) sweeping: RwLock<()>,
+    pub(crate) sequence: AtomicU64,
+    pub(crate) loaded: Mutex<HashMap<ReleaseId, Weak<p3_tables::Release>>>,
+    pub(crate) writes: AtomicU64,
+    pub(crate) written: Notify,
+}
+
+impl Ledger {
+    /// Opens the ledger that `backend` holds, or starts one.
+    pub async fn open(backend: Arc<dyn Backend>) -> Result<Self, StoreError> {
+        let mut ledger = Self {
+            backend,
+            controller: String::new(),
+            sweeping: RwLock::default(),
+            sequence: AtomicU64::default(),
+            loaded: Mutex::default(),
+            writes: AtomicU64::default(),
+            written: Notify::new(),
+        };
+        let key = "controller".to_owned();
+        let known = ledger.get::<String>(&key)?;
+        ledger.controller =
+            known.clone().unwrap_or_else(|| format!("{:016x}{:016x}", fastrand::u64(..), unique()));
+        if known.is_none() {
+            ledger
+                .commit(Transaction {
+                    expect: vec![(key.clone(), None)],
+                    write: vec![(key, encode(&ledger.controller))],
+                })
+                .await?;
+        }
+        let releases = ledger.all::<records::Release>("release/")?;
+        ledger.sequence =
+            releases.iter().map(|(.., release)| release.sequence).max().unwrap_or(0).into();
+        Ok(ledger)
+    }
+
+    /// The id that devices know this ledger by.
+    pub fn controller(&self) -> &str {
+        &self.controller
+    }
+
+    pub(crate) async fn commit(&self, transaction: Transaction) -> Result<Revision, StoreError> {
+        let revision = self.backend.commit(transaction).await?;
+        self.writes.fetch_add(1, Ordering::Relaxed);
+        self.written.notify_one();
+        Ok(revision)
+    }
+
+    pub(crate) fn read<T>(
+        &self,
+        key: &str,
+        with: impl Fn(&[u8]) -> T,
+    ) -> Result<Option<T>, StoreError> {
+        let mut found = None;
+        self.backend.scan(key, key, &mut |_, _, value| {
+            found = Some(with(value));
+            ControlFlow::Break(())
+        })?;
+        Ok(found)
+    }
+
+    pub(crate) fn get<T: DeserializeOwned>(&self, key: &str) -> Result<Option<T>, StoreError> {
+        self.read(key, |value| decode(key, value))?.transpose()
+    }
+
+    /// Visits the records from `last` down to `first`, while `visit` says to go on.
+    pub(crate) fn visit<T: DeserializeOwned>(
+        &self,
+        (first, last): (&str, &str),
+        mut visit: impl FnMut(&str, Revision, T) -> bool,
+    ) -> Result<(), StoreError> {
+        let mut outcome = Ok(true);
+        self.backend.scan(first, last, &mut |key, revision, value| {
+            outcome = decode(key, value).map(|record| visit(key, revision, record));
+            if matches!(outcome, Ok(true)) {
+                ControlFlow::Continue(())
+            } else {
+                ControlFlow::Break(())
+            }
+        })?;
+        outcome.map(drop)
+    }
+
+    /// The records whose keys start with `prefix`, each with the rest of its key.
+    pub(crate) fn all<T: DeserializeOwned>(
+        &self,
+        prefix: &str,
+    ) -> Result<Vec<(String, Revision, T)>, StoreError> {
+        let mut all = Vec::new();
+        self.visit((prefix, &format!("{prefix}{}", char::MAX)), |key, revision, record| {
+            all.push((key[prefix.len()..].to_owned(), revision, record));
+            true
+        })?;
+        Ok(all)
+    }
+
+    /// Every device's name, revision and record.
+    pub fn devices(&self) -> Result<Vec<(String, Revision, Device)>, StoreError> {
+        self.all("device/")
+    }
+
+    /// Up to `limit` of the rollouts below `before` that `wanted` picks, the newest first.
+    pub fn rollouts(
+        &self,
+        before: Option<Generation>,
+        limit: usize,
+        wanted: impl Fn(&Rollout) -> bool,
+    ) -> Result<Vec<Rollout>, StoreError> {
+        let last =
+            rollout_key(Generation(before.map_or(u64::MAX, |before| before.0.saturating_sub(1))));
+        let mut found = Vec::new();
+        self.visit(("rollout/", &last), |_, _, rollout| {
+            found.extend(Some(rollout).filter(&wanted));
+            found.len() < limit
+        })?;
+        Ok(found)
+    }
+
+    /// The rollout with this number, if the history still has it.
+    pub fn rollout(&self, generation: Generation) -> Result<Option<Rollout>, StoreError> {
+        self.get(&rollout_key(generation))
+    }
+
+    /// The rollout with this request id, if the history still has it.
+    pub fn requested(&self, id: &str) -> Result<Option<Rollout>, StoreError> {
+        self.get(&format!("request/{id}"))?.map_or(Ok(None), |generation| self.rollout(generation))
+    }
+
+    /// Makes `change`, durably, and gives the revision that its records now have.
+    pub async fn apply(&self, change: Change) -> Result<Revision, StoreError> {
+        let _no_sweep = self.sweeping.read().await;
+        for version in &change.needs {
+            self.read(&release_key(version), |_| ())?
+                .ok_or(StoreError::NoRelease(version.release))?;
+        }
+        self.commit(change.transaction).await
+    }
+}
+
+/// 64 bits from the system's randomness, which seeds the standard hasher.
+fn unique() -> u64 {
+    std::hash::BuildHasher::hash_one(&std::hash::RandomState::new(), ())
+}

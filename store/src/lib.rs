@@ -1,0 +1,19 @@
+//! What `p3d` keeps on disk: the build [`Cache`], which can be thrown away, and the [`Ledger`] of
+//! releases, devices and rollouts, which cannot. This crate knows nothing of gRPC.
+
+pub mod backend;
+mod backup;
+mod cache;
+mod disk;
+mod error;
+mod ledger;
+pub mod records;
+mod releases;
+mod retention;
+
+pub use cache::Cache;
+pub use disk::{DiskBackend, LEDGER_FORMAT};
+pub use error::StoreError;
+pub use ledger::{Change, Ledger};
+pub use releases::{Publication, StoredSource};
+pub use retention::Retention;

@@ -1,0 +1,86 @@
+//! Serves gRPC, with health and reflection.
+
+use std::convert::Infallible;
+use std::io;
+use std::time::Duration;
+
+use hyper_util::rt::TokioIo;
+use tokio::sync::mpsc;
+use tokio_stream::StreamExt;
+use tokio_stream::wrappers::ReceiverStream;
+use tokio_util::sync::CancellationToken;
+use tonic::service::Routes;
+use tonic::transport::{Channel, Server};
+use tonic_health::ServingStatus;
+
+use crate::listen::Connection;
+use crate::{Listener, MAX_STREAMS, Peer, TransportError};
+
+/// How long calls in progress get to end, once a server is told to stop.
+const GRACE: Duration = Duration::from_secs(2);
+
+/// Serves `routes`, which hold the service called `name`, until `stop` is cancelled.
+pub async fn serve(
+    listener: Listener,
+    routes: Routes,
+    name: &str,
+    stop: CancellationToken,
+) -> Result<(), TransportError> {
+    let failed = |error: &dyn std::error::Error| TransportError::Serve(error.to_string());
+    let (health, health_service) = tonic_health::server::health_reporter();
+    health.set_service_status(name, ServingStatus::Serving).await;
+    let reflection = || {
+        tonic_reflection::server::Builder::configure()
+            .register_encoded_file_descriptor_set(p3_proto::DESCRIPTORS)
+            .register_encoded_file_descriptor_set(tonic_health::pb::FILE_DESCRIPTOR_SET)
+            .with_service_name(name)
+            .with_service_name("grpc.health.v1.Health")
+    };
+    let routes = routes
+        .add_service(health_service)
+        .add_service(reflection().build_v1().map_err(|e| failed(&e))?)
+        .add_service(reflection().build_v1alpha().map_err(|e| failed(&e))?);
+    let (sender, receiver) = mpsc::channel(16);
+    let server = Server::builder()
+        .max_concurrent_streams(MAX_STREAMS)
+        .http2_keepalive_interval(Some(Duration::from_secs(30)))
+        .add_routes(routes)
+        .serve_with_incoming_shutdown(
+            ReceiverStream::new(receiver).map(Ok::<_, Infallible>),
+            stop.cancelled(),
+        );
+    let accept_until_stopped = async {
+        stop.run_until_cancelled(listener.accept_all(sender)).await;
+        for service in ["", name] {
+            health.set_service_status(service, ServingStatus::NotServing).await;
+        }
+        tokio::time::sleep(GRACE).await;
+    };
+    tokio::select! {
+        served = server => served.map_err(|e| failed(&e)),
+        () = accept_until_stopped => Ok(()),
+    }
+}
+
+/// A channel to `routes` that never leaves this process. The caller is an operator.
+pub fn connect_in_process(routes: Routes) -> Channel {
+    let (sender, receiver) = mpsc::channel(1);
+    let incoming = ReceiverStream::new(receiver).map(Ok::<_, Infallible>);
+    tokio::spawn(Server::builder().add_routes(routes).serve_with_incoming(incoming));
+    crate::connect::endpoint().connect_with_connector_lazy(tower::service_fn(move |_| {
+        let sender = sender.clone();
+        async move {
+            let (near, far) = tokio::io::duplex(256 << 10);
+            let connection = Connection {
+                io: Box::new(far),
+                peer: Peer::trusted("p3d".to_owned()),
+                _permit: None,
+            };
+            sender
+                .send(connection)
+                .await
+                .map_err(|_| io::Error::from(io::ErrorKind::ConnectionRefused))?;
+            Ok::<_, io::Error>(TokioIo::new(near))
+        }
+    }))
+}

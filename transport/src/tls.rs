@@ -1,0 +1,142 @@
+//! Mutual TLS from three PEM files, which are read again when they change.
+
+use std::fs;
+use std::path::{Path, PathBuf};
+use std::sync::{Arc, Mutex, PoisonError};
+
+use rustls::pki_types::pem::PemObject;
+use rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use rustls::server::{NoServerSessionStorage, WebPkiClientVerifier};
+use rustls::{ClientConfig, RootCertStore, ServerConfig};
+
+use crate::TransportError;
+
+/// The flags that turn TLS on.
+#[derive(Clone, Debug, Default, clap::Args)]
+#[command(next_help_heading = "TLS")]
+#[non_exhaustive]
+pub struct TlsOptions {
+    /// This program's certificate chain, in PEM
+    #[arg(long, value_name = "FILE", env = "P3_TLS_CERT", global = true)]
+    pub tls_cert: Option<PathBuf>,
+    /// Its private key, in PEM
+    #[arg(long, value_name = "FILE", env = "P3_TLS_KEY", global = true)]
+    pub tls_key: Option<PathBuf>,
+    /// The authorities whose certificates it accepts, in PEM
+    #[arg(long, value_name = "FILE", env = "P3_TLS_CA", global = true)]
+    pub tls_ca: Option<PathBuf>,
+}
+
+impl TlsOptions {
+    /// Reads the files, if any are given.
+    pub fn load(&self) -> Result<Option<Tls>, TransportError> {
+        match (&self.tls_cert, &self.tls_key, &self.tls_ca) {
+            (Some(cert), Some(key), Some(ca)) => Tls::load(cert, key, ca).map(Some),
+            (None, None, None) => Ok(None),
+            _ => Err(TransportError::IncompleteTls),
+        }
+    }
+}
+
+/// A program's identity, and the authorities that it trusts.
+#[derive(Clone, Debug)]
+pub struct Tls {
+    /// The certificate, the key and the authorities.
+    paths: [PathBuf; 3],
+    loaded: Arc<Mutex<Loaded>>,
+}
+
+#[derive(Debug)]
+struct Loaded {
+    /// The files' contents when last read, usable or not.
+    contents: [Vec<u8>; 3],
+    configs: Configs,
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct Configs {
+    pub server: Arc<ServerConfig>,
+    pub client: Arc<ClientConfig>,
+}
+
+impl Tls {
+    /// Reads a certificate chain, its key and the trusted authorities.
+    pub fn load(cert: &Path, key: &Path, ca: &Path) -> Result<Self, TransportError> {
+        let paths = [cert, key, ca].map(Path::to_owned);
+        let contents = read(&paths)?;
+        let configs = configure(&paths, &contents)?;
+        Ok(Self { paths, loaded: Arc::new(Mutex::new(Loaded { contents, configs })) })
+    }
+
+    /// The settings for a new connection. Files caught in mid-renewal leave the old ones in force.
+    pub(crate) fn current(&self) -> Configs {
+        let contents = read(&self.paths);
+        let mut loaded = self.loaded.lock().unwrap_or_else(PoisonError::into_inner);
+        if let Some(contents) = contents.ok().filter(|contents| *contents != loaded.contents) {
+            match configure(&self.paths, &contents) {
+                Ok(configs) => {
+                    tracing::info!("the TLS files changed, and new connections use them");
+                    loaded.configs = configs;
+                }
+                Err(error) => {
+                    tracing::warn!(%error, "the TLS files changed, but the old ones stay in use")
+                }
+            }
+            loaded.contents = contents;
+        }
+        loaded.configs.clone()
+    }
+}
+
+fn unusable(path: &Path, why: impl ToString) -> TransportError {
+    TransportError::File(path.to_owned(), why.to_string())
+}
+
+fn read([cert, key, ca]: &[PathBuf; 3]) -> Result<[Vec<u8>; 3], TransportError> {
+    let read = |path: &Path| fs::read(path).map_err(|error| unusable(path, error));
+    Ok([read(cert)?, read(key)?, read(ca)?])
+}
+
+fn certificates(path: &Path, pem: &[u8]) -> Result<Vec<CertificateDer<'static>>, TransportError> {
+    let found: Vec<_> = CertificateDer::pem_slice_iter(pem)
+        .collect::<Result<_, _>>()
+        .map_err(|e| unusable(path, e))?;
+    if found.is_empty() { Err(unusable(path, "it holds no PEM certificate")) } else { Ok(found) }
+}
+
+fn configure(
+    [cert, key, ca]: &[PathBuf; 3],
+    contents: &[Vec<u8>; 3],
+) -> Result<Configs, TransportError> {
+    let chain = certificates(cert, &contents[0])?;
+    let secret = PrivateKeyDer::from_pem_slice(&contents[1])
+        .map_err(|_| unusable(key, "it holds no PEM private key"))?;
+    let mut roots = RootCertStore::empty();
+    certificates(ca, &contents[2])?
+        .into_iter()
+        .try_for_each(|root| roots.add(root))
+        .map_err(|e| unusable(ca, e))?;
+    let roots = Arc::new(roots);
+    #[allow(deprecated, reason = "ring has no post-quantum key exchange, but builds in seconds")]
+    let provider = Arc::new(rustls::crypto::ring::default_provider());
+    let verifier = WebPkiClientVerifier::builder_with_provider(roots.clone(), provider.clone())
+        .build()
+        .map_err(|error| unusable(ca, error))?;
+
+    let server = ServerConfig::builder_with_provider(provider.clone())
+        .with_safe_default_protocol_versions()
+        .map_err(|e| unusable(cert, e))?
+        .with_client_cert_verifier(verifier)
+        .with_single_cert(chain.clone(), secret.clone_key());
+    let client = ClientConfig::builder_with_provider(provider)
+        .with_safe_default_protocol_versions()
+        .map_err(|e| unusable(cert, e))?
+        .with_root_certificates(roots)
+        .with_client_auth_cert(chain, secret);
+    let (mut server, mut client) =
+        (server.map_err(|e| unusable(key, e))?, client.map_err(|e| unusable(key, e))?);
+    // A resumed session would not have its certificate checked again.
+    (server.session_storage, server.send_tls13_tickets) = (Arc::new(NoServerSessionStorage {}), 0);
+    (server.alpn_protocols, client.alpn_protocols) = (vec![b"h2".to_vec()], vec![b"h2".to_vec()]);
+    Ok(Configs { server: server.into(), client: client.into() })
+}
