@@ -46,6 +46,9 @@ pub enum DeviceError {
         "the device's state is in format {0}, and this version reads up to format {STATE_FORMAT}; upgrade it"
     )]
     Newer(u32),
+    /// The interface cannot be read, and waiting would not help.
+    #[error("{0}")]
+    Interface(String),
     /// The state cannot be read or written.
     #[error("the device's state cannot be read or written: {0}")]
     Storage(#[from] io::Error),
@@ -63,9 +66,10 @@ impl From<DeviceError> for Status {
             DeviceError::Storage(error) if error.kind() == io::ErrorKind::StorageFull => {
                 Code::ResourceExhausted
             }
-            DeviceError::Storage(_) | DeviceError::Locked(_) | DeviceError::Newer(_) => {
-                Code::Internal
-            }
+            DeviceError::Storage(_)
+            | DeviceError::Interface(_)
+            | DeviceError::Locked(_)
+            | DeviceError::Newer(_) => Code::Internal,
         };
         Self::new(code, format!("{:.1000}", error.to_string()))
     }

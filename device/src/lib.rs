@@ -3,16 +3,21 @@
 //! [`Device`] is the control side, where calls may wait for a lock or for the disk. [`Plane`] is the
 //! packet side, where nothing waits: a swap replaces one pointer.
 
+mod codegen;
 mod control;
 mod counters;
 mod error;
+mod live;
+mod output;
 mod plane;
+mod ring;
 mod service;
 mod state;
 mod tap;
 
 pub use control::{Device, STAGED_LIFE};
 pub use error::DeviceError;
+pub use live::Live;
 pub use plane::{Plane, Worker};
 pub use service::{SERVICE_NAME, routes};
 pub use state::{FileStorage, STATE_FORMAT, Storage};

@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use p3_transport::process::{ServerOptions, default_state, parse_flags};
 use p3_transport::{Address, Listener};
-use p3dev::{Device, FileStorage};
+use p3dev::{Device, FileStorage, Live};
 
 /// A software P3 device. It parses packets with the release that p3d pushes to it, and goes on
 /// doing so with no daemon.
@@ -23,6 +23,15 @@ struct Options {
     /// Where to keep the active release [default: ~/.local/state/p3dev/ADDR]
     #[arg(long, value_name = "DIR")]
     state: Option<PathBuf>,
+    /// Parse the packets that this Ethernet interface receives; takes CAP_NET_RAW
+    #[arg(long, value_name = "NAME")]
+    interface: Option<String>,
+    /// Threads to share its packets among, by flow
+    #[arg(long, value_name = "N", default_value_t = 1, requires = "interface", value_parser = clap::value_parser!(u16).range(1..=256))]
+    threads: u16,
+    /// Append every result to this file as a line of JSON; `-` is standard output
+    #[arg(long, value_name = "FILE")]
+    output: Option<PathBuf>,
     #[command(flatten)]
     server: ServerOptions,
 }
@@ -36,9 +45,24 @@ async fn run(options: Options) -> Result<(), Box<dyn Error>> {
         default_state("p3dev").join(listener.address().to_string().replace('/', "_"))
     });
     let device = Arc::new(Device::open(FileStorage::open(&state)?)?);
+    match options.output {
+        Some(path) if path.as_os_str() == "-" => device.plane().write_results_to(std::io::stdout()),
+        Some(path) => {
+            let file = std::fs::File::options().append(true).create(true).open(&path);
+            device
+                .plane()
+                .write_results_to(file.map_err(|error| format!("cannot write {path:?}: {error}"))?);
+        }
+        None => {}
+    }
+    let live = options
+        .interface
+        .map(|name| Live::start(device.clone(), name, options.threads.into()))
+        .transpose()?;
     let status = device.status();
     tracing::info!(address = %listener.address(), ?state, spec = status.spec, release = status.release, "listening");
     p3_transport::serve(listener, p3dev::routes(device), p3dev::SERVICE_NAME, stop).await?;
+    drop(live);
     tracing::info!("stopped");
     Ok(())
 }

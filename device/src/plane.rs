@@ -3,7 +3,7 @@
 
 use std::collections::VecDeque;
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, Mutex, OnceLock};
 
 use arc_swap::ArcSwapOption;
 use p3_engine::{Batch, Parser, Results};
@@ -11,9 +11,10 @@ use p3_proto::v1;
 use p3_tables::{ReleaseId, Setup};
 
 use crate::counters::Counters;
+use crate::output::Output;
 use crate::state::Program;
 use crate::tap::Taps;
-use crate::{DeviceError, lock};
+use crate::{DeviceError, codegen, lock};
 
 /// Releases whose counters are kept.
 const COUNTED: usize = 16;
@@ -29,6 +30,7 @@ struct Running {
 pub struct Worker {
     batch: Batch,
     tally: Vec<u64>,
+    lines: Vec<u8>,
 }
 
 /// The packet side of a device.
@@ -42,6 +44,8 @@ pub struct Plane {
     retired: Mutex<Vec<Arc<Running>>>,
     unparsed: AtomicU64,
     pub(crate) taps: Taps,
+    output: OnceLock<Output>,
+
     /// The interface being read, and why it cannot be now.
     pub(crate) interface: Mutex<(String, String)>,
 }
@@ -67,7 +71,16 @@ impl Plane {
         };
         counters.count(results.clone(), &mut worker.tally);
         self.taps.offer(counters.release, &results);
+        if let Some(output) = self.output.get() {
+            output.write(counters.release, results.clone(), &mut worker.lines);
+        }
         Ok(then(counters.release, results))
+    }
+
+    /// From now on, writes every result to `to` as a line of JSON. Only the first call counts.
+    /// Packet threads then wait for the writer, and what the kernel drops meanwhile is counted.
+    pub fn write_results_to(&self, to: impl std::io::Write + Send + 'static) {
+        let _ = self.output.set(Output::new(to));
     }
 
     pub(crate) fn swap(&self, program: Option<&Program>) {
@@ -85,6 +98,9 @@ impl Plane {
         let mut retired = lock(&self.retired);
         retired.extend(self.active.swap(running));
         retired.retain(|running| Arc::strong_count(running) > 1);
+        if let Some(program) = program {
+            codegen::soon(&program.parser);
+        }
     }
 
     /// Counts packets that the kernel had no room for.
@@ -104,7 +120,11 @@ impl Plane {
             .map(|counters| counters.report(Some(counters.release) == active))
             .collect();
         let (interface, interface_error) = lock(&self.interface).clone();
+        let coverage = self.active.load().as_ref().map(|running| running.parser.coverage());
+        let (heads, native_heads) = coverage.map_or((0, 0), |c| (c.heads as u32, c.native as u32));
         v1::Stats {
+            heads,
+            native_heads,
             releases,
             interface,
             interface_error,

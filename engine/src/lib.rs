@@ -10,6 +10,7 @@
 //!
 //! # let packets: Vec<Vec<u8>> = Vec::new();
 //! let parser = Parser::new(Release::from_image(&std::fs::read("full.p3i")?)?.into());
+//! parser.compile();
 //! let port = parser.register("l4", "dport").ok_or("no such register")?;
 //! let mut batch = Batch::new();
 //! for result in parser.parse(&packets, &mut batch) {
@@ -18,18 +19,26 @@
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 //!
+//! A new parser walks the tables. [`Parser::compile`] turns them into machine code, and may be
+//! called from another thread while packets are being parsed. The results are the same.
+//!
 //! A batch goes through the pipeline a layer at a time. Each head of each layer is a *station*
 //! with a queue of the packets that have come to it, so that like packets are handled together.
 
 mod graph;
 mod load;
 mod lookup;
+#[cfg(all(feature = "native", target_arch = "x86_64"))]
+mod native;
+#[cfg(not(all(feature = "native", target_arch = "x86_64")))]
+#[path = "native/absent.rs"]
+mod native;
 mod parser;
 mod prepare;
 mod record;
 mod results;
 mod step;
 
-pub use parser::{Parser, Start};
+pub use parser::{Coverage, Parser, Start};
 pub use record::Batch;
 pub use results::{LayerHandle, LayerResult, PacketResult, RegisterHandle, Results};

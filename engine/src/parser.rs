@@ -5,8 +5,9 @@ use std::sync::Arc;
 use p3_tables::{Bits, Digest, HeaderId, Release, Setup, SetupError};
 use rustc_hash::FxHashMap;
 
+use crate::native::Code;
 use crate::prepare::Prepared;
-use crate::record::{END, LINK, RAN, RanBit, STATE, State};
+use crate::record::{DATA, END, LINK, RAN, RanBit, SIZE, STATE, State};
 use crate::{Batch, Results, step};
 
 /// The station of packets that are done.
@@ -14,9 +15,19 @@ const DONE: usize = 0;
 
 /// Where a packet goes, and its [`State`] there, less the offset.
 #[derive(Clone, Copy, Debug)]
+#[repr(C)]
 pub(crate) struct Route {
     pub station: usize,
     pub state: State,
+}
+
+/// Where a record has a word of the previous layer.
+#[derive(Clone, Copy, Debug)]
+#[repr(C)]
+pub(crate) struct Place {
+    pub at: usize,
+    /// 0 if the word is not stored.
+    pub mask: u64,
 }
 
 /// A prepared layer at its place in one pipeline.
@@ -29,11 +40,20 @@ pub(crate) struct Stage {
     pub at: usize,
     pub ran: RanBit,
     pub previous_ran: RanBit,
-    /// For each word that it reads of the previous layer: where a record has it, and a mask that
-    /// is 0 if the word is not stored.
-    pub previous: Vec<(usize, u64)>,
+    /// For each word that it reads of the previous layer.
+    pub previous: Vec<Place>,
     /// For each of its exits.
     pub routes: Vec<Route>,
+}
+
+/// How much of a [`Parser`] runs as machine code. The table engine runs the rest.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Coverage {
+    /// The heads of all layers.
+    pub heads: usize,
+    /// Those that have machine code.
+    pub native: usize,
 }
 
 /// A release, ready to parse packets.
@@ -79,7 +99,14 @@ impl Parser {
                     .map_or((0, 0), |slot| (before.at + 1 + slot, u64::MAX)),
                 None => (inputs_at + nth, u64::MAX),
             };
-            let previous: Vec<_> = layer.previous.0.iter().enumerate().map(locate).collect();
+            let previous: Vec<_> = layer
+                .previous
+                .0
+                .iter()
+                .enumerate()
+                .map(locate)
+                .map(|(at, mask)| Place { at, mask })
+                .collect();
             at += if place == 0 { previous.len() } else { 0 };
             let (ran, previous_ran) = (RanBit::nth(place + 1), RanBit::nth(place));
             let (heads, words) = (layer.heads.len(), 1 + layer.stored.len());
@@ -108,6 +135,24 @@ impl Parser {
         Self { release, stages, stations: station, stride: at, blank, first }
     }
 
+    /// Generates machine code for each layer that has none yet. Batches use it from then on.
+    ///
+    /// Code is made on x86-64 with the `native` feature. A head stays with the table engine if its
+    /// tables are huge or a length reads more than 32 bits.
+    pub fn compile(&self) -> Coverage {
+        for stage in &self.stages {
+            stage.layer.code.get_or_init(|| Code::new(&stage.layer));
+        }
+        self.coverage()
+    }
+
+    /// How much of it runs as machine code now.
+    pub fn coverage(&self) -> Coverage {
+        let layers = || self.stages.iter().map(|stage| &stage.layer);
+        let native = layers().filter_map(|layer| layer.code.get()?.as_ref()).map(Code::heads).sum();
+        Coverage { heads: layers().map(|layer| layer.heads.len()).sum(), native }
+    }
+
     /// The release that it runs.
     pub fn release(&self) -> &Arc<Release> {
         &self.release
@@ -126,7 +171,9 @@ impl Parser {
             setup.start.as_ref().map_or(self.release.start(), |name| self.release.header_id(name));
         let mut blank = self.blank.clone();
         for stage in self.stages.iter().take(1) {
-            for (&(cell, word), &(at, _)) in stage.layer.previous.0.iter().zip(&stage.previous) {
+            for (&(cell, word), &Place { at, .. }) in
+                stage.layer.previous.0.iter().zip(&stage.previous)
+            {
                 let low = cell.base(manifest.register_file) + Bits(64 * word as u32);
                 blank[at - RAN] = crate::results::bits_from(low, |word| file.get(word).copied());
             }
@@ -151,15 +198,34 @@ impl Parser {
         }
         batch.queues.clear();
         batch.queues.resize(self.stations, END);
-        for (index, record) in (0..).zip(batch.records[..words].chunks_exact_mut(self.stride)) {
-            record[LINK] = std::mem::replace(&mut batch.queues[first.station], index);
+        let records = batch.records[..words].chunks_exact_mut(self.stride);
+        let mut link = END;
+        for ((index, record), packet) in (0_u64..).zip(records).zip(packets) {
+            let packet = packet.as_ref();
+            record[LINK] = std::mem::replace(&mut link, index * self.stride as u64);
             record[STATE] = first.state.0;
-            record[RAN..RAN + blank.len()].copy_from_slice(blank);
+            record[DATA] = packet.as_ptr().expose_provenance() as u64;
+            record[SIZE] = packet.len().min(u32::MAX as usize) as u64 | index << 32;
+            match blank {
+                [only] => record[RAN] = *only,
+                _ => record[RAN..RAN + blank.len()].copy_from_slice(blank),
+            }
         }
+        batch.queues[first.station] = link;
         for stage in &self.stages {
             for head in 0..stage.layer.heads.len() {
-                if batch.queues[stage.station + head] != END {
-                    step::station(stage, head, self.stride, packets, batch);
+                let mut queue = batch.queues[stage.station + head];
+                if queue != END
+                    && let Some(Some(code)) = stage.layer.code.get()
+                {
+                    #[allow(unsafe_code)]
+                    // SAFETY: the records were made just above from `packets`, which are borrowed
+                    // for this call, and only this parser's stages have changed them since.
+                    let left = unsafe { code.station(stage, head, queue, batch) };
+                    queue = left;
+                }
+                if queue != END {
+                    step::station(stage, head, queue, self.stride, packets, batch);
                 }
             }
         }

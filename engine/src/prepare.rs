@@ -2,6 +2,7 @@
 //! layers, so a new release reuses the work for each layer that it shares with the old.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::sync::OnceLock;
 
 use p3_tables::model::{
     Bypass, Cell, Command, Entry, HeadIndex, LayerTables, Length, NextIndex, Operand, Relation,
@@ -13,6 +14,7 @@ use rustc_hash::FxHashMap;
 use crate::graph::{Graph, Pattern, Want};
 use crate::load::{Load, Loads, PreviousWords, Window, window_ending_at};
 use crate::lookup::Lookup;
+use crate::native::Code;
 
 #[derive(Debug)]
 pub(crate) struct Prepared {
@@ -22,6 +24,8 @@ pub(crate) struct Prepared {
     pub previous: PreviousWords,
     /// The distinct ways to leave the layer. The first is "no next header".
     pub exits: Vec<(Option<NextIndex>, Bypass)>,
+    /// Set once code generation has been tried.
+    pub code: OnceLock<Option<Code>>,
 }
 
 impl Prepared {
@@ -41,6 +45,8 @@ pub(crate) struct Head {
 /// What one cell does for one head.
 #[derive(Debug)]
 pub(crate) struct Program {
+    #[cfg_attr(not(all(feature = "native", target_arch = "x86_64")), expect(dead_code))]
+    pub graph: Graph,
     pub lookup: Lookup,
     pub actions: Vec<Action>,
 }
@@ -78,7 +84,7 @@ pub(crate) struct Flag {
     pub to: Spot,
 }
 
-#[derive(Debug)]
+#[derive(Debug, PartialEq)]
 pub(crate) enum Sum {
     /// The constant plus each factor times its load. It cannot overflow.
     Narrow(i64, Vec<(i64, Load)>),
@@ -102,6 +108,7 @@ impl Prepared {
             stored: stored.into_iter().collect(),
             previous: PreviousWords::default(),
             exits: vec![none],
+            code: OnceLock::new(),
         };
         let mut preparer = Preparer { tables, layer, exits: FxHashMap::from_iter([(none, 0)]) };
         for (index, head) in tables.indexed_heads() {
@@ -151,7 +158,7 @@ impl Preparer<'_> {
             actions.push(self.action(cell, &Entry { length, ..Entry::default() }, 0));
         }
         let graph = Graph::new(&windows.all, &patterns, actions.len() as u32 - 1);
-        Program { lookup: Lookup::new(&graph), actions }
+        Program { lookup: Lookup::new(&graph), graph, actions }
     }
 
     fn wants(&mut self, row: &Row, windows: &mut Windows) -> Vec<Want> {

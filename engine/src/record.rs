@@ -2,8 +2,10 @@
 //!
 //! | word | holds |
 //! | --- | --- |
-//! | [`LINK`] | the next record in the same station's queue |
+//! | [`LINK`] | the first word of the next record in the same station's queue |
 //! | [`STATE`] | the offset (low 32 bits), the pending header's id (16) and the status (16) |
+//! | [`DATA`] | the packet's address, for native code |
+//! | [`SIZE`] | the packet's length (low 32 bits), and its place in the batch |
 //! | from [`RAN`] | a bit for the inputs, always set, then a bit for each layer that was recorded |
 //! | then | the words of the inputs that the first layer reads |
 //! | then, for each layer | its offset (low 32 bits) and its head; then its stored register words |
@@ -14,13 +16,16 @@ use p3_tables::{Bytes, HeaderId, Status};
 
 pub(crate) const LINK: usize = 0;
 pub(crate) const STATE: usize = 1;
-pub(crate) const RAN: usize = 2;
+pub(crate) const DATA: usize = 2;
+pub(crate) const SIZE: usize = 3;
+pub(crate) const RAN: usize = 4;
 
 /// The link that ends a queue.
 pub(crate) const END: u64 = u64::MAX;
 
 /// The [`STATE`] word.
 #[derive(Clone, Copy, Debug)]
+#[repr(transparent)]
 pub(crate) struct State(pub u64);
 
 impl State {

@@ -5,13 +5,14 @@ use p3_tables::model::Relation;
 
 use crate::Batch;
 use crate::load::Inputs;
-use crate::parser::Stage;
+use crate::parser::{Place, Stage};
 use crate::prepare::{Action, Head, Sum};
-use crate::record::{END, LINK, STATE, State};
+use crate::record::{END, LINK, SIZE, STATE, State};
 
 pub(crate) fn station(
     stage: &Stage,
     head: usize,
+    mut next: u64,
     stride: usize,
     packets: &[impl AsRef<[u8]>],
     batch: &mut Batch,
@@ -19,16 +20,16 @@ pub(crate) fn station(
     let Batch { records, queues, previous } = batch;
     previous.resize(stage.previous.len(), 0);
     let (program, stored) = (&stage.layer.heads[head], stage.layer.stored.len());
-    let mut next = queues[stage.station + head];
+
     while next != END {
-        let record = &mut records[next as usize * stride..][..stride];
-        let index = std::mem::replace(&mut next, record[LINK]);
+        let record = &mut records[next as usize..][..stride];
+        let link = std::mem::replace(&mut next, record[LINK]);
         let state = State(record[STATE]);
         let ran = if stage.previous_ran.is_set(record) { u64::MAX } else { 0 };
-        for (word, &(at, mask)) in previous.iter_mut().zip(&stage.previous) {
+        for (word, &Place { at, mask }) in previous.iter_mut().zip(&stage.previous) {
             *word = record[at] & mask & ran;
         }
-        let packet = packets[index as usize].as_ref();
+        let packet = packets[(record[SIZE] >> 32) as usize].as_ref();
         let packet = &packet[state.offset().get()..packet.len().min(u32::MAX as usize)];
         match layer(program, Inputs { packet, previous }, &mut record[stage.at + 1..][..stored]) {
             Ok((length, exit)) => {
@@ -36,7 +37,7 @@ pub(crate) fn station(
                 record[stage.at] = offset | (head as u64) << 32;
                 record[stage.ran.word] |= stage.ran.mask;
                 record[STATE] = route.state.0 + offset + length;
-                record[LINK] = std::mem::replace(&mut queues[route.station], index);
+                record[LINK] = std::mem::replace(&mut queues[route.station], link);
             }
             Err(status) => record[STATE] = state.stopped(status).0,
         }

@@ -42,8 +42,10 @@ impl Sources for DiskSources {
         };
         let real = fs::canonicalize(name).map_err(|error| {
             // Whether a file exists out there is nobody's business either.
-            let folder =
-                Path::new(".").join(name).ancestors().find_map(|folder| fs::canonicalize(folder).ok());
+            let folder = Path::new(".")
+                .join(name)
+                .ancestors()
+                .find_map(|folder| fs::canonicalize(folder).ok());
             if folder.is_some_and(|folder| !self.allows(&folder)) {
                 SourceError::Outside
             } else {

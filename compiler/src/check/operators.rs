@@ -25,7 +25,8 @@ impl Checker<'_> {
         let span = left_span.to(right_span);
         if matches!((operator, &right), (Kind::And | Kind::Or, Typed::Bool(_))) {
             // Whether that accidental comparison holds is beside the point.
-            self.findings.pop_if(|last| last.code == Code::FixedComparison && last.site.span == right_span);
+            self.findings
+                .pop_if(|last| last.code == Code::FixedComparison && last.site.span == right_span);
             let sign = operator.text();
             let help = format!(
                 "`==` binds tighter than `{sign}`: write `(x {sign} m) == c`, or `{sign}{sign}`"

@@ -1,8 +1,12 @@
 //! `p3d`, `p3dev` and `p3ctl` together, as real processes.
 
+mod access;
 mod api;
 mod building;
 mod commands;
+mod durability;
+mod fleet;
+mod live;
 mod watching;
 
 use p3_testkit::site::{Site, named, string};

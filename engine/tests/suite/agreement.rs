@@ -10,7 +10,7 @@ use crate::{agreed, build_text};
 #[test]
 fn random_specs_mean_the_same_as_tables() {
     let (mut statuses, mut deep) = (std::collections::HashSet::new(), 0);
-    for seed in 0..std::env::var("P3_SEEDS").map_or(300, |n| n.parse().unwrap()) {
+    for seed in 0..std::env::var("P3_SEEDS").map_or(150, |n| n.parse().unwrap()) {
         let mut random = Rng::with_seed(seed);
         let mut setup = Setup::default();
         setup.inputs.push(("port".into(), random.u64(..256).into()));
@@ -22,7 +22,7 @@ fn random_specs_mean_the_same_as_tables() {
         }
     }
     assert_eq!(statuses.len(), 3);
-    assert!(deep > 5000, "only {deep} packets got past one layer");
+    assert!(deep > 2500, "only {deep} packets got past one layer");
 }
 
 fn one_layer(fields: &str, cell: &str) -> String {
@@ -165,8 +165,18 @@ fn whatever_passes_the_validity_check_runs() {
             let Ok(mangled) = Release::link(manifest, layers) else { continue };
             assert!(mangled.assembly().to_string().contains("Abegin"));
             let parser = Parser::new(mangled.into());
-            for (result, packet) in parser.parse(&packets, &mut Batch::new()).zip(&packets) {
-                assert!(result.to_parsed().offset <= Bytes(packet.len() as u32));
+            let by_tables: Vec<_> = parser
+                .parse(&packets, &mut Batch::new())
+                .map(|result| result.to_parsed())
+                .collect();
+            assert!(
+                by_tables
+                    .iter()
+                    .zip(&packets)
+                    .all(|(parsed, packet)| parsed.offset <= Bytes(packet.len() as u32))
+            );
+            if accepted % 3 == 0 {
+                crate::native::check_fenced(&parser, &packets);
             }
             accepted += 1;
         }

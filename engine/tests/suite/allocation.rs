@@ -34,8 +34,11 @@ fn parsing_and_reading_by_handle_allocate_nothing() {
     let (port, source) =
         (parser.register("l4", "dport").unwrap(), parser.register("l3", "src").unwrap());
     parser.parse(&packets, &mut batch);
-    let before = ALLOCATIONS.get();
-    let first = parser.parse(&packets, &mut batch).next().unwrap();
-    assert_eq!((first.get(port), first.get_u128(source)), (Some(443), Some(0xc000_0201)));
-    assert_eq!(ALLOCATIONS.get(), before);
+    for _tables_then_native in 0..2 {
+        let before = ALLOCATIONS.get();
+        let first = parser.parse(&packets, &mut batch).next().unwrap();
+        assert_eq!((first.get(port), first.get_u128(source)), (Some(443), Some(0xc000_0201)));
+        assert_eq!(ALLOCATIONS.get(), before);
+        parser.compile();
+    }
 }

@@ -3,6 +3,7 @@
 mod agreement;
 mod allocation;
 mod examples;
+mod native;
 mod samples;
 mod tshark;
 
@@ -50,7 +51,13 @@ fn agreed(build: &Build, setup: &Setup, packets: &[impl AsRef<[u8]>]) -> Vec<Par
         packets.iter().map(|packet| interpreter.parse(packet.as_ref())).collect();
     let parser = Parser::new(build.release().unwrap().clone());
     let (start, mut batch) = (parser.start(setup).unwrap(), Batch::new());
-    for (packets, expected) in packets.chunks(97).zip(expected.chunks(97)) {
+    let chunks = || packets.chunks(97).zip(expected.chunks(97));
+    for (native, (packets, expected)) in
+        [false, true].into_iter().flat_map(|native| chunks().map(move |chunk| (native, chunk)))
+    {
+        if native {
+            parser.compile();
+        }
         let results = start.parse(packets, &mut batch);
         assert_eq!(results.len(), packets.len());
         for ((result, expected), packet) in results.zip(expected).zip(packets) {
@@ -58,7 +65,7 @@ fn agreed(build: &Build, setup: &Setup, packets: &[impl AsRef<[u8]>]) -> Vec<Par
             assert_eq!(
                 &result.to_parsed(),
                 expected,
-                "packet {:02x?} of\n{}",
+                "native {native}, packet {:02x?} of\n{}",
                 packet.as_ref(),
                 source()
             );

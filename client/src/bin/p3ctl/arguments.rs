@@ -61,7 +61,7 @@ pub enum Command {
         #[command(flatten)]
         capture: CaptureArgs,
         /// What runs the spec
-        #[arg(long, default_value = "tables")]
+        #[arg(long, default_value = "native")]
         engine: Engine,
         /// Show the rows that each packet matched, and their source lines
         #[arg(long)]
@@ -244,6 +244,8 @@ pub enum Engine {
     Reference,
     /// Walks the compiled tables
     Tables,
+    /// Runs machine code made from the tables, where that can be made
+    Native,
 }
 
 #[derive(Args)]

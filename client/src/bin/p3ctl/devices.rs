@@ -119,6 +119,13 @@ impl Session<'_> {
                 stats.interface_error
             })?;
         }
+        if stats.heads > 0 {
+            self.out.line(format!(
+                "{} of {} run as machine code",
+                stats.native_heads,
+                count(stats.heads, "head")
+            ))?;
+        }
         if stats.unparsed > 0 || stats.releases.is_empty() {
             self.out.line(format!(
                 "{} came while no release was active",
@@ -178,5 +185,12 @@ fn stats_json(stats: &v1::Stats) -> Value {
     };
     let [interface, error] = [&stats.interface, &stats.interface_error]
         .map(|text| Some(text).filter(|text| !text.is_empty()));
-    json!({ "interface": interface, "interface_error": error, "unparsed": stats.unparsed, "releases": Value::from_iter(stats.releases.iter().map(release)) })
+    json!({
+        "interface": interface,
+        "interface_error": error,
+        "unparsed": stats.unparsed,
+        "heads": stats.heads,
+        "native_heads": stats.native_heads,
+        "releases": Value::from_iter(stats.releases.iter().map(release)),
+    })
 }

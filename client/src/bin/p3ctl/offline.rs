@@ -116,6 +116,9 @@ pub fn parse(
         .transpose()?;
     let interpreter = program.as_ref().map(|program| program.interpreter(&setup)).transpose()?;
     let parser = Parser::new(release.clone());
+    if engine == Engine::Native {
+        parser.compile();
+    }
     let (start, mut batch) = (parser.start(&setup)?, Batch::new());
     let sources = RowSources::new(&release, build.as_ref().filter(|_| explain));
 

@@ -1,0 +1,94 @@
+//! Benchmarks. Each measures p3d beside a peer or a floor in the same run, and prints the ratio.
+//! `docs/figures.md` gives the methods and the results.
+
+mod builds;
+mod contenders;
+mod fleet;
+mod packets;
+mod saves;
+
+use std::path::PathBuf;
+use std::time::{Duration, Instant};
+
+use clap::Parser;
+
+/// Run `cargo build --release` first: most of these start the real programs.
+#[derive(Parser)]
+enum Benchmark {
+    /// From a save to live on a separate device
+    Save,
+    /// A one-layer edit against a cold build
+    Edit,
+    /// Build time and memory at ten times the layers, and the rows
+    Scale,
+    /// The daemon's memory and disk over 10,000 edits
+    Soak,
+    /// Packets a second, against etherparse and plain Rust
+    Packets {
+        /// Ethernet captures to run as well
+        captures: Vec<PathBuf>,
+    },
+    /// A device's memory over 10,000 swaps with code generation
+    Swaps,
+    /// Rollouts to 10, 100 and 1,000 devices
+    Fleet,
+    #[command(hide = true)]
+    BuildOnce { layers: usize, rows: usize },
+    #[command(hide = true)]
+    Host { devices: usize },
+}
+
+#[tokio::main]
+async fn main() {
+    match Benchmark::parse() {
+        Benchmark::Save => saves::save_to_live().await,
+        Benchmark::Edit => builds::edit().await,
+        Benchmark::Scale => builds::scale(),
+        Benchmark::Soak => saves::soak().await,
+        Benchmark::Packets { captures } => packets::rates(&captures),
+        Benchmark::Swaps => packets::swaps(),
+        Benchmark::Fleet => fleet::rollouts().await,
+        Benchmark::BuildOnce { layers, rows } => builds::once(layers, rows),
+        Benchmark::Host { devices } => fleet::host(devices).await,
+    }
+}
+
+/// Measurements of one thing.
+#[derive(Default)]
+struct Samples(Vec<f64>);
+
+impl Samples {
+    fn add(&mut self, time: Duration) {
+        self.0.push(time.as_secs_f64() * 1e3);
+    }
+
+    /// Adds the milliseconds that `work` takes.
+    async fn time<T>(&mut self, work: impl Future<Output = T>) -> T {
+        let began = Instant::now();
+        let outcome = work.await;
+        self.add(began.elapsed());
+        outcome
+    }
+
+    fn quantile(&self, share: f64) -> f64 {
+        let mut sorted = self.0.clone();
+        sorted.sort_by(f64::total_cmp);
+        sorted[((sorted.len() - 1) as f64 * share).round() as usize]
+    }
+
+    fn median(&self) -> f64 {
+        self.quantile(0.5)
+    }
+}
+
+fn megabytes(bytes: u64) -> f64 {
+    bytes as f64 / 1e6
+}
+
+/// A command that runs this program again, in one of its hidden roles.
+fn myself(words: &str) -> std::process::Command {
+    let mut command =
+        std::process::Command::new(std::env::current_exe().expect("a process has a program"));
+    command.args(words.split(' '));
+    command
+}

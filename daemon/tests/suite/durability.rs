@@ -1,0 +1,197 @@
+use std::fs;
+use std::process::Command;
+use std::time::Duration;
+
+use p3_proto::v1::device_service_client::DeviceServiceClient;
+use p3_testkit::process::{Ran, Running};
+use p3_testkit::site::{Site, string};
+use p3_testkit::specs::{large, marked};
+use p3ctl::v1::{self, event::Kind};
+use tonic::Code;
+
+use crate::{block_on, mark_on, save, site};
+
+#[test]
+fn two_hundred_kills_in_mid_rollout_lose_nothing_and_split_nothing() {
+    const NAMES: [&str; 3] = ["a", "b", "c"];
+    let (site, mut random) = (site(), fastrand::Rng::with_seed(9));
+    let mut daemon = site.daemon("");
+    let mut devices = NAMES.map(|name| site.added_device(name, ""));
+    let releases = [1, 2, 3].map(|mark| save(&site, mark));
+    site.json("push s --device a b c");
+    let (mut running, mut kills, mut acknowledged) = (2, [0; 2], Vec::new());
+    block_on(async {
+        let connect = || p3ctl::connect(&site.socket("p3d").parse().unwrap(), None);
+        for round in 0.. {
+            let (mut client, next) = (connect(), (running + 1) % 3);
+            let mut events =
+                client.watch_events(v1::WatchEventsRequest {}).await.unwrap().into_inner();
+            let request = v1::PushRequest {
+                spec: "s".into(),
+                release: releases[next].clone(),
+                devices: Some(v1::Selection {
+                    names: NAMES.map(Into::into).into(),
+                    ..Default::default()
+                }),
+                options: Some(v1::RolloutOptions {
+                    request_id: format!("round-{round}"),
+                    ..Default::default()
+                }),
+            };
+            let first = tokio::spawn({
+                let request = request.clone();
+                async move { client.push(request).await }
+            });
+            // A rollout has eight steps before its end: its plan, three stages, its decision and three swaps.
+            for _ in 0..random.usize(1..8) {
+                while !matches!(
+                    events.message().await.unwrap().unwrap().kind,
+                    Some(Kind::Rollout(_) | Kind::Progress(_))
+                ) {}
+            }
+            let (victim, in_flight) = (random.usize(..6), !first.is_finished());
+            match devices.get_mut(victim) {
+                Some(device) => {
+                    device.kill();
+                    *device = site.device(NAMES[victim]);
+                }
+                None => {
+                    daemon.kill();
+                    daemon = site.daemon("");
+                }
+            }
+            kills[usize::from(victim >= 3)] += usize::from(in_flight);
+
+            let (first, again) = (first.await.unwrap(), connect().push(request).await);
+            if let Ok(first) = first {
+                assert_eq!(
+                    first.get_ref().generation,
+                    again.as_ref().expect("what was acknowledged is kept").get_ref().generation
+                );
+            }
+            match again {
+                Ok(done) => {
+                    running = next;
+                    acknowledged.push(done.get_ref().generation);
+                }
+                Err(failed) => assert_eq!(failed.code(), Code::Aborted, "{failed}"),
+            }
+            for device in &devices {
+                let mut direct = DeviceServiceClient::new(p3_transport::connect(
+                    &device.address.parse().unwrap(),
+                    None,
+                ));
+                let status = tokio::time::timeout(
+                    Duration::from_secs(60),
+                    direct.get_status(v1::GetDeviceStatusRequest {}),
+                )
+                .await;
+                assert_eq!(
+                    status.unwrap().unwrap().get_ref().release,
+                    releases[running],
+                    "round {round}"
+                );
+            }
+            if kills[0] + kills[1] >= 200 {
+                break println!(
+                    "{} rounds, {} succeeded; kills of devices and of the daemon: {kills:?}",
+                    round + 1,
+                    acknowledged.len()
+                );
+            }
+        }
+    });
+    let history = site.json("history --limit 1000");
+    let succeeded =
+        history.as_array().unwrap().iter().rev().filter(|rollout| rollout["state"] == "succeeded");
+    assert_eq!(
+        succeeded
+            .skip(1)
+            .map(|rollout| rollout["generation"].as_u64().unwrap())
+            .collect::<Vec<_>>(),
+        acknowledged
+    );
+}
+
+#[test]
+#[ignore = "needs root, to mount a small disk"]
+fn a_full_disk_fails_the_call_and_damages_nothing() {
+    let site = site();
+    fs::create_dir(site.path("state")).unwrap();
+    // The mount is the daemon's alone, and is reached from here through its root.
+    let script = "mount -t tmpfs -o size=8m p3 state && exec \"$0\" --watch specs --state state --listen \"$1\"";
+    let mut command = Command::new("unshare");
+    command
+        .args(["--mount", "sh", "-c", script])
+        .arg(p3_testkit::process::program("p3d"))
+        .arg(site.socket("p3d"));
+    let daemon = Running::server(command.current_dir(site.path("")));
+    let state = format!("/proc/{}/root{}", daemon.id(), site.path("state").display());
+    let _edge = site.added_device("edge", "");
+    let first = string(&site.json("push s --device edge")["devices"][0]["release"]);
+
+    assert!(fs::write(format!("{state}/ballast"), vec![1; 8 << 20]).is_err());
+    site.save("s.p3", &large(32, 200, 5));
+    site.ctl("push s --device edge").failed("the disk is full");
+    assert_eq!((mark_on(&site, "edge"), site.json("history").as_array().unwrap().len()), (1, 1));
+
+    fs::remove_file(format!("{state}/ballast")).unwrap();
+    site.json("push s --device edge");
+    assert_eq!(site.json("rollback --device edge")["devices"][0]["release"], first);
+}
+
+/// What format 1 looks like on disk. These files never change; a later format adds a folder.
+fn fixture() -> std::path::PathBuf {
+    p3_testkit::root().join("daemon/tests/fixtures/format-1")
+}
+
+#[test]
+fn state_from_format_one_opens_whole() {
+    let site = Site::with(&[]);
+    site.copy(&fixture(), "");
+    let recorded = |name: &str| {
+        serde_json::from_slice::<serde_json::Value>(&fs::read(site.path(name)).unwrap()).unwrap()
+    };
+    assert_eq!(
+        site.ctl(&format!("parse full.p3i {}", p3_testkit::example("sample.pcap"))).ok().lines(),
+        *recorded("full.json").as_array().unwrap()
+    );
+    let edge = site.device("edge");
+    assert!(
+        edge.log.seen[0].contains(&string(&recorded("history.json")[0]["devices"][0]["release"]))
+    );
+
+    for restored in [false, true] {
+        if restored {
+            fs::remove_dir_all(site.path("state")).unwrap();
+            Ran::of(&mut site.command("p3d", "--state state --restore ledger.backup")).ok();
+        }
+        let mut daemon = site.daemon("");
+        assert_eq!(
+            (site.json("history"), site.json("releases")),
+            (recorded("history.json"), recorded("releases.json"))
+        );
+        assert_eq!(crate::device(&site, "edge")["labels"]["site"], "ams");
+        site.until(|status| {
+            status["devices"].as_array().unwrap().iter().all(|device| device["state"] == "live")
+        });
+        assert_eq!([mark_on(&site, "edge"), mark_on(&site, "local")], [2, 2]);
+        if restored {
+            site.json("rollback --device edge");
+            assert_eq!(mark_on(&site, "edge"), 1);
+        }
+        daemon.stop();
+    }
+}
+
+#[test]
+fn a_newer_ledger_is_refused_and_left_untouched() {
+    let site = Site::with(&[("s.p3", &marked(1))]);
+    site.copy(&fixture(), "");
+    fs::write(site.path("state/format"), "2\n").unwrap();
+    Ran::of(&mut site.daemon_command("")).failed("is in format 2");
+    assert_eq!(
+        fs::read(site.path("state/ledger.redb")).unwrap(),
+        fs::read(fixture().join("state/ledger.redb")).unwrap()
+    );
+}

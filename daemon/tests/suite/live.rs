@@ -1,0 +1,224 @@
+//! Live traffic, on a veth pair in a network namespace of the test's own.
+#![allow(unsafe_code, reason = "namespaces and packet sockets have no safe interface")]
+
+use std::fs::{self, File};
+use std::io::{BufRead, BufReader};
+use std::os::fd::{AsRawFd, OwnedFd};
+use std::process::Command;
+
+use p3_testkit::frames::{self, Frame};
+use p3_testkit::process::{PATIENCE, Ran, Running, program};
+use p3_testkit::site::{Site, string};
+use p3ctl::v1;
+use rustix::net::{AddressFamily, SendFlags, SocketType};
+
+/// Moves this thread, and the processes that it starts, to a new namespace with no other traffic.
+fn isolate() {
+    // SAFETY: only the network is unshared, so file descriptors stay as they are.
+    assert_eq!(unsafe { libc::unshare(libc::CLONE_NEWNET) }, 0);
+    let _ = fs::write("/proc/sys/net/ipv6/conf/default/disable_ipv6", "1");
+}
+
+fn ip(words: &str) {
+    Ran::of(Command::new("ip").args(words.split(' '))).ok();
+}
+
+/// Makes the pair, and gives a socket that sends into `near`.
+fn wire() -> OwnedFd {
+    ["link add near type veth peer name far", "link set far up", "link set near up"]
+        .into_iter()
+        .for_each(ip);
+    let socket = rustix::net::socket(AddressFamily::PACKET, SocketType::RAW, None).unwrap();
+    // SAFETY: zero is valid for the address's integers, and its pointer and size agree.
+    unsafe {
+        let mut address: libc::sockaddr_ll = std::mem::zeroed();
+        (address.sll_family, address.sll_ifindex) = (
+            libc::AF_PACKET as u16,
+            rustix::net::netdevice::name_to_index(&socket, "far").unwrap() as i32,
+        );
+        assert_eq!(
+            libc::bind(
+                socket.as_raw_fd(),
+                (&raw const address).cast(),
+                size_of_val(&address) as u32
+            ),
+            0
+        );
+    }
+    // Otherwise packets are discarded until the kernel gets round to starting the link's queue.
+    // SAFETY: the pointer and the size are those of one integer.
+    assert_eq!(
+        unsafe {
+            libc::setsockopt(
+                socket.as_raw_fd(),
+                libc::SOL_PACKET,
+                libc::PACKET_QDISC_BYPASS,
+                std::ptr::from_ref(&1).cast(),
+                4,
+            )
+        },
+        0
+    );
+    socket
+}
+
+fn send(socket: &OwnedFd, packet: &[u8]) {
+    assert_eq!(rustix::net::send(socket, packet, SendFlags::empty()), Ok(packet.len()));
+}
+
+fn reading_device(site: &Site, flags: &str) -> Running {
+    let device = Running::server(&mut site.command(
+        "p3dev",
+        &format!("--state edge --listen {} --interface near {flags}", site.socket("edge")),
+    ));
+    site.json(&format!("device add edge {}", device.address));
+    device
+}
+
+#[test]
+#[ignore = "needs root and iproute2"]
+fn live_results_equal_a_files_even_after_the_interface_was_away() {
+    isolate();
+    let site = Site::with_examples();
+    let _daemon = site.daemon("");
+    let mut device = reading_device(&site, "--output -");
+    let release = site.json("push full --device edge")["devices"][0]["release"].clone();
+    assert_eq!(
+        site.json("device stats edge")["interface_error"],
+        "cannot read near: there is no such interface"
+    );
+    let mut tap = Running::start(&mut site.ctl_command("device tap edge"));
+    tap.log.wait_for("sampling");
+    for round in 0..2 {
+        let socket = wire();
+        device.log.wait_for("reading packets");
+        frames::sample().iter().for_each(|packet| send(&socket, packet));
+        for mut expected in site.ctl("parse specs/full.p3 specs/sample.pcap").ok().lines() {
+            (expected["release"], expected["packet"]) =
+                (release.clone(), (9 * round + expected["packet"].as_u64().unwrap()).into());
+            assert_eq!(
+                [&mut device, &mut tap].map(|process| process.out.wait_for("packet")),
+                [(); 2].map(|()| expected.to_string())
+            );
+        }
+        ip("link delete near");
+        device.log.wait_for("waiting for it");
+    }
+    let stats = site.json("device stats edge")["releases"][0].clone();
+    assert_eq!(
+        [
+            &stats["ok"],
+            &stats["truncated"],
+            &stats["kernel_drops"],
+            &stats["headers"][1]["packets"]
+        ],
+        [16, 2, 0, 4]
+    );
+    device.stop();
+
+    let mut unprivileged = Command::new("setpriv");
+    unprivileged.arg("--bounding-set=-net_raw").arg("--inh-caps=-net_raw").arg(program("p3dev"));
+    Ran::of(
+        unprivileged
+            .args("--state edge --listen unix:x --interface lo".split(' '))
+            .current_dir(site.path("")),
+    )
+    .failed("CAP_NET_RAW");
+}
+
+fn numbering_spec(mark: u32) -> String {
+    format!(
+        "lreglen = 24 bytes; creglen = 8 bytes; pset = {{ eth, tag, ip }}; lset = {{ a, b }};
+         protocol eth {{ fields = {{ macs : 96; type : 16; }} }} protocol tag {{ fields = {{ id : 16; type : 16; }} }}
+         protocol ip {{ fields = {{ headers : 160; number : 32; }} }}
+         a {{ ARegisters {{ first = IRF[7:0]; vlan = IRF[31:16]; }} eth e; tag t;
+              cellA {{ set first, {mark}; next_header = ip; if (e.type == 0x8100) mov vlan, t.id; length = 18; endif }} }}
+         b {{ ARegisters {{ second = IRF[7:0]; number = IRF[63:32]; }} ip p; cellA {{ set second, {mark}; mov number, p.number; }} }}"
+    )
+}
+
+#[test]
+#[ignore = "needs root and iproute2"]
+fn a_million_packets_through_a_thousand_swaps() {
+    const PACKETS: usize = 1_000_000;
+    const SWAP_EVERY: usize = 1000;
+    /// The sender stays no further ahead of the results, which keeps it to the device's own rate.
+    const AHEAD: usize = 8 * SWAP_EVERY;
+    isolate();
+    let (site, socket) = (Site::with(&[]), wire());
+    let daemon = site.daemon("");
+    let releases = [0, 1].map(|mark| {
+        site.save("s.p3", &numbering_spec(mark));
+        string(&site.json("build s")["release"])
+    });
+    rustix::fs::mkfifoat(rustix::fs::CWD, site.path("results"), rustix::fs::Mode::RWXU).unwrap();
+    let results =
+        BufReader::new(File::options().read(true).write(true).open(site.path("results")).unwrap());
+    let _device = reading_device(&site, "--threads 2 --output results");
+    site.json("push s --device edge");
+
+    let (progress, checked) = std::sync::mpsc::channel();
+    let ids = releases.clone();
+    let checker = std::thread::spawn(move || {
+        let (mut seen, mut by_release) = (vec![false; PACKETS], [0; 2]);
+        for (line, count) in results.lines().map(Result::unwrap).zip(1..).take(PACKETS) {
+            let register = |name: &str| {
+                usize::from_str_radix(
+                    line.split_once(name).unwrap().1[5..].split('"').next().unwrap(),
+                    16,
+                )
+                .unwrap()
+            };
+            let (number, mark) = (register("number"), register("first"));
+            assert!(register("second") == mark && line.contains(&ids[mark]), "mixed: {line}");
+            assert!(
+                register("vlan") == number % 2 * (number % 4096)
+                    && !std::mem::replace(&mut seen[number], true),
+                "wrong or repeated: {line}"
+            );
+            by_release[mark] += 1;
+            if count % SWAP_EVERY == 0 {
+                progress.send(()).unwrap();
+            }
+        }
+        by_release
+    });
+    crate::block_on(async {
+        let mut client = p3ctl::connect(&daemon.address.parse().unwrap(), None);
+        for first in (0..PACKETS).step_by(SWAP_EVERY) {
+            for number in first..first + SWAP_EVERY {
+                let frame =
+                    Frame::payload(0, 18).udp((number >> 16) as u16, number as u16).ipv4(1, 2, 0);
+                send(
+                    &socket,
+                    &if number % 2 == 1 { frame.vlan(0x8100, number as u16 % 4096) } else { frame }
+                        .ethernet()
+                        .bytes,
+                );
+            }
+            let devices = Some(v1::Selection { names: vec!["edge".into()], ..Default::default() });
+            client
+                .push(v1::PushRequest {
+                    spec: "s".into(),
+                    release: releases[first / SWAP_EVERY % 2].clone(),
+                    devices,
+                    options: None,
+                })
+                .await
+                .unwrap();
+            if first >= AHEAD {
+                checked.recv_timeout(PATIENCE).expect("no packet is lost");
+            }
+        }
+    });
+    (0..AHEAD / SWAP_EVERY)
+        .for_each(|_| checked.recv_timeout(PATIENCE).expect("no packet is lost"));
+    let by_release = checker.join().unwrap();
+    assert!(by_release.iter().all(|&count| count > PACKETS / 10), "{by_release:?}");
+    for counted in site.json("device stats edge")["releases"].as_array().unwrap() {
+        assert_eq!(
+            [&counted["ok"], &counted["kernel_drops"]],
+            [by_release[usize::from(counted["release"] == releases[1])], 0]
+        );
+    }
+}

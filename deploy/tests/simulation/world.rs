@@ -1,0 +1,306 @@
+//! The disks and the network.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::io;
+use std::sync::{Arc, Mutex, MutexGuard};
+use std::time::{Duration, SystemTime};
+
+use fastrand::Rng;
+use futures_util::future::BoxFuture;
+use p3_deploy::{Connector, Link};
+use p3_proto::v1;
+use p3_store::StoreError;
+use p3_store::backend::{Backend, Revision, Transaction, Visitor};
+use p3_store::records::Rollout;
+use p3dev::{Device, DeviceError, Storage};
+use tokio::sync::{Notify, mpsc};
+use tokio::time::{Instant, sleep};
+use tonic::Status;
+
+pub const DEVICES: usize = 3;
+
+/// A fault put in on purpose, to see that the checks find it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Sabotage {
+    None,
+    CommitBeforeTheDecisionIsDurable,
+    CommitBeforeAllHaveStaged,
+}
+
+type Records = BTreeMap<String, (Revision, Vec<u8>)>;
+
+#[derive(Default)]
+pub struct State {
+    pub random: Rng,
+    /// Whether faults happen.
+    pub stormy: bool,
+    /// Besides those by chance, there is a crash at the durable step with this number.
+    pub steps_to_crash: i64,
+    pub counts: BTreeMap<String, u64>,
+    /// Counts the daemon's starts. A dead one can neither write nor send.
+    pub life: u64,
+    pub ledger: Records,
+    /// What a sabotaged ledger has really made durable.
+    pub flushed: Records,
+    pub disks: [Option<Vec<u8>>; DEVICES],
+    pub devices: [Option<Arc<Device>>; DEVICES],
+    /// Each device, generation and release that was ever committed.
+    pub swaps: BTreeSet<(usize, u64, String)>,
+}
+
+impl State {
+    pub fn count(&mut self, what: impl Into<String>) {
+        *self.counts.entry(what.into()).or_default() += 1;
+    }
+
+    pub fn strikes(&mut self, percent: u8, what: &str) -> bool {
+        let strikes = self.stormy && self.random.u8(..100) < percent;
+        strikes.then(|| self.count(what)).is_some()
+    }
+
+    fn crashes(&mut self, at: &str) -> bool {
+        self.steps_to_crash -= i64::from(self.stormy);
+        self.strikes(if self.steps_to_crash == 0 { 100 } else { 3 }, &format!("crash {at}"))
+    }
+}
+
+pub struct World {
+    state: Mutex<State>,
+    pub sabotage: Sabotage,
+    pub crashed: Notify,
+    began: Instant,
+}
+
+impl World {
+    pub fn new(seed: u64, sabotage: Sabotage) -> Arc<Self> {
+        let state = State {
+            random: Rng::with_seed(seed),
+            steps_to_crash: 1 + (seed % 60) as i64,
+            ..State::default()
+        };
+        Arc::new(Self {
+            state: Mutex::new(state),
+            sabotage,
+            crashed: Notify::new(),
+            began: Instant::now(),
+        })
+    }
+
+    pub fn state(&self) -> MutexGuard<'_, State> {
+        self.state.lock().unwrap()
+    }
+
+    pub fn clock(&self) -> impl Fn() -> SystemTime + Send + Sync + use<> {
+        let began = self.began;
+        move || SystemTime::UNIX_EPOCH + began.elapsed()
+    }
+
+    pub fn pause(&self, most_millis: u64) -> tokio::time::Sleep {
+        sleep(Duration::from_millis(self.state().random.u64(..=most_millis)))
+    }
+
+    /// The device, started from its disk if it is not running.
+    pub fn device(self: &Arc<Self>, number: usize) -> Arc<Device> {
+        let running = self.state().devices[number].clone();
+        running.unwrap_or_else(|| {
+            let device = Arc::new(
+                Device::open_with_clock(Disk(self.clone(), number), self.clock()).unwrap(),
+            );
+            self.state().devices[number].insert(device).clone()
+        })
+    }
+}
+
+struct Disk(Arc<World>, usize);
+
+impl Storage for Disk {
+    fn load(&self) -> io::Result<Option<Vec<u8>>> {
+        Ok(self.0.state().disks[self.1].clone())
+    }
+
+    fn save(&self, bytes: &[u8]) -> io::Result<()> {
+        let mut state = self.0.state();
+        if !state.crashes("before a device's write") {
+            state.disks[self.1] = Some(bytes.to_vec());
+            if !state.crashes("after a device's write") {
+                return Ok(());
+            }
+        }
+        state.devices[self.1] = None;
+        Err(io::ErrorKind::ConnectionReset.into())
+    }
+
+    fn set_aside(&self) -> io::Result<()> {
+        panic!("a device's state was damaged")
+    }
+}
+
+/// One life of the daemon: its view of the ledger's disk, and of the network.
+#[derive(Clone)]
+pub struct Life(pub Arc<World>, pub u64);
+
+impl Life {
+    /// `None` if the daemon is dead, or dies here.
+    fn write(&self, transaction: Transaction) -> Option<Result<Revision, StoreError>> {
+        let rollout = transaction
+            .write
+            .iter()
+            .rfind(|(key, _)| key.starts_with("rollout/"))
+            .and_then(|(_, value)| value.as_ref());
+        let step = rollout.map_or("another write".to_owned(), |value| {
+            format!("{:?}", serde_json::from_slice::<Rollout>(value).unwrap().state)
+        });
+        let mut state = Some(self.0.state()).filter(|state| state.life == self.1)?;
+        if state.strikes(3, "full disk") {
+            return Some(Err(StoreError::Full));
+        }
+        if let Some((key, _)) = transaction
+            .expect
+            .iter()
+            .find(|(key, read)| state.ledger.get(key).map(|found| found.0) != *read)
+        {
+            panic!("{key} was written from a stale read");
+        }
+        let revision =
+            Revision(1 + state.ledger.values().map(|(revision, _)| revision.0).max().unwrap_or(0));
+        if !state.crashes(&format!("before {step}")) {
+            for (key, value) in transaction.write {
+                state.ledger.remove(&key);
+                state.ledger.extend(value.map(|value| (key, (revision, value))));
+            }
+            if self.0.sabotage == Sabotage::CommitBeforeTheDecisionIsDurable && step != "Committing"
+            {
+                state.flushed = state.ledger.clone();
+            }
+            if !state.crashes(&format!("after {step}")) {
+                return Some(Ok(revision));
+            }
+        }
+        state.life += 1;
+        self.0.crashed.notify_one();
+        None
+    }
+}
+
+impl Backend for Life {
+    fn scan(&self, first: &str, last: &str, visit: &mut Visitor<'_>) -> Result<(), StoreError> {
+        let state = self.0.state();
+        let _ = state
+            .ledger
+            .range(first.to_owned()..=last.to_owned())
+            .rev()
+            .try_for_each(|(key, (revision, value))| visit(key, *revision, value));
+        Ok(())
+    }
+
+    fn commit(&self, transaction: Transaction) -> BoxFuture<'_, Result<Revision, StoreError>> {
+        Box::pin(async move {
+            self.0.pause(5).await;
+            let Some(outcome) = self.write(transaction) else {
+                return std::future::pending().await;
+            };
+            self.0.pause(5).await;
+            outcome
+        })
+    }
+}
+
+impl Connector for Life {
+    type Link = Wire;
+
+    fn link(&self, address: &str) -> Wire {
+        Wire(self.clone(), address.parse().unwrap())
+    }
+}
+
+#[derive(Clone)]
+pub struct Wire(Life, usize);
+
+impl Wire {
+    /// A message that is under way arrives even if its sender has died or stopped waiting.
+    async fn send<R: Send + 'static>(
+        &self,
+        call: impl Fn(&World, &Device) -> Result<R, DeviceError> + Clone + Send + 'static,
+    ) -> Result<R, Status> {
+        let (Life(world, life), number) = (&self.0, self.1);
+        let (reply, mut replies) = mpsc::unbounded_channel();
+        let copies = match &mut *world.state() {
+            state if state.life != *life => 0,
+            state => {
+                usize::from(!state.strikes(6, "lost request"))
+                    + usize::from(state.strikes(8, "repeated request"))
+            }
+        };
+        for _ in 0..copies {
+            let (world, reply, call) = (world.clone(), reply.clone(), call.clone());
+            tokio::spawn(async move {
+                let late = world.state().strikes(8, "late request");
+                let longest =
+                    if late { [300, 8_000, 70_000][world.state().random.usize(..3)] } else { 20 };
+                world.pause(longest).await;
+                let outcome = call(&world, &world.device(number));
+                world.pause(20).await;
+                if !world.state().strikes(6, "lost reply") {
+                    let _ = reply.send(outcome.map_err(Status::from));
+                }
+            });
+        }
+        drop(reply);
+        let answer = replies.recv().await;
+        // A loss shows as a broken connection, or as silence.
+        if answer.is_none() && world.state().random.bool() {
+            std::future::pending::<()>().await;
+        }
+        answer.unwrap_or_else(|| Err(Status::unavailable("the connection broke")))
+    }
+}
+
+fn commit(
+    world: &World,
+    number: usize,
+    device: &Device,
+    request: v1::CommitRequest,
+) -> Result<v1::DeviceStatus, DeviceError> {
+    let swap = (number, request.claim.as_ref().unwrap().generation, request.release.clone());
+    device.commit(request).inspect(|_| _ = world.state().swaps.insert(swap))
+}
+
+impl Link for Wire {
+    async fn stage(&self, request: v1::StageRequest) -> Result<v1::StageResponse, Status> {
+        let number = self.1;
+        let stage = move |world: &World, device: &Device| {
+            let staged = device.stage(request.clone())?;
+            if world.sabotage == Sabotage::CommitBeforeAllHaveStaged {
+                let early = v1::CommitRequest {
+                    claim: request.claim.clone(),
+                    release: device.status().staged,
+                    confirm_within: None,
+                };
+                let _ = commit(world, number, device, early);
+            }
+            Ok(staged)
+        };
+        self.send(stage).await
+    }
+
+    async fn commit(&self, request: v1::CommitRequest) -> Result<v1::DeviceStatus, Status> {
+        let number = self.1;
+        self.send(move |world, device| commit(world, number, device, request.clone())).await
+    }
+
+    async fn abort(&self, request: v1::AbortRequest) -> Result<v1::AbortResponse, Status> {
+        self.send(move |_, device| device.abort(request.clone())).await
+    }
+
+    async fn set_owner(&self, request: v1::SetOwnerRequest) -> Result<v1::DeviceStatus, Status> {
+        self.send(move |_, device| device.set_owner(request.clone())).await
+    }
+
+    async fn status(&self) -> Result<v1::DeviceStatus, Status> {
+        self.send(|_, device| Ok(device.status())).await
+    }
+
+    async fn stats(&self) -> Result<v1::Stats, Status> {
+        self.send(|_, device| Ok(device.plane().stats())).await
+    }
+}

@@ -1,0 +1,23 @@
+//! Stands in where no machine code can be made, so that the table engine serves every head.
+#![allow(unsafe_code, reason = "it has the real module's signatures")]
+
+use crate::Batch;
+use crate::parser::Stage;
+use crate::prepare::Prepared;
+
+#[derive(Debug)]
+pub(crate) enum Code {}
+
+impl Code {
+    pub fn new(_: &Prepared) -> Option<Self> {
+        None
+    }
+
+    pub fn heads(&self) -> usize {
+        match *self {}
+    }
+
+    pub unsafe fn station(&self, _: &Stage, _: usize, _: u64, _: &mut Batch) -> u64 {
+        match *self {}
+    }
+}

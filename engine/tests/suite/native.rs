@@ -1,0 +1,103 @@
+#![allow(unsafe_code, reason = "unreadable pages are made with mprotect")]
+
+use std::ptr::null_mut;
+
+use p3_engine::{Batch, Parser};
+use p3_tables::Setup;
+use p3_testkit::{frames, specs};
+use rustix::mm::{MapFlags, MprotectFlags, ProtFlags, mmap_anonymous, mprotect, munmap};
+
+use crate::{agreed, build_file, build_text};
+
+/// Checks native code against the table engine on every cut of `packets`, each laid hard against an
+/// unreadable page, first at its end and then at its start. A stray read ends the process.
+pub fn check_fenced(parser: &Parser, packets: &[Vec<u8>]) {
+    let (page, tables) = (rustix::param::page_size(), Parser::new(parser.release().clone()));
+    parser.compile();
+    // SAFETY: this maps three new pages, and lends out only the middle one, made writable.
+    let (mapping, readable) = unsafe {
+        let mapping =
+            mmap_anonymous(null_mut(), 3 * page, ProtFlags::empty(), MapFlags::PRIVATE).unwrap();
+        mprotect(mapping.byte_add(page), page, MprotectFlags::READ | MprotectFlags::WRITE).unwrap();
+        (mapping, std::slice::from_raw_parts_mut(mapping.byte_add(page).cast::<u8>(), page))
+    };
+    let mut batches = [Batch::new(), Batch::new()];
+    for cut in packets.iter().flat_map(|packet| (0..=packet.len()).map(|end| &packet[..end])) {
+        let (front, back) = readable.split_at_mut(page - cut.len());
+        front[..cut.len()].copy_from_slice(cut);
+        back.copy_from_slice(cut);
+        let expected = tables.parse(&[cut], &mut batches[0]).next().unwrap().to_parsed();
+        assert!(
+            parser
+                .parse(&[&*back, &front[..cut.len()]], &mut batches[1])
+                .all(|result| result.to_parsed() == expected),
+            "{cut:02x?}"
+        );
+    }
+    // SAFETY: nothing borrows the mapping any longer.
+    unsafe { munmap(mapping, 3 * page).unwrap() };
+}
+
+const NATIVE: bool = cfg!(all(feature = "native", target_arch = "x86_64"));
+
+#[test]
+fn no_read_leaves_the_packet() {
+    let full = Parser::new(build_file(p3_testkit::example("full.p3")).release().unwrap().clone());
+    check_fenced(&full, &frames::sample());
+    assert_eq!(full.coverage().native, if NATIVE { full.coverage().heads } else { 0 });
+    let (mut heads, mut native) = (0, 0);
+    for seed in 1000..1040 {
+        let mut random = fastrand::Rng::with_seed(seed);
+        let parser = Parser::new(build_text(&specs::random(seed)).release().unwrap().clone());
+        check_fenced(&parser, &[(); 4].map(|()| specs::packet(&mut random)));
+        (heads, native) = (heads + parser.coverage().heads, native + parser.coverage().native);
+    }
+    assert!(!NATIVE || native * 10 > heads * 7, "only {native} of {heads} heads are native");
+}
+
+#[test]
+fn a_successor_keeps_the_code_of_unchanged_layers() {
+    let release = |mark| build_text(&specs::large(4, 50, mark)).release().unwrap().clone();
+    let first = Parser::new(release(1));
+    first.compile();
+    let second = first.successor(release(2));
+    drop(first);
+    assert_eq!(
+        (second.coverage().native, second.compile().native),
+        if NATIVE { (3, 4) } else { (0, 0) }
+    );
+    assert_eq!(
+        second
+            .parse(&[[0; 16]], &mut Batch::new())
+            .next()
+            .unwrap()
+            .get(second.register("l0", "class").unwrap()),
+        Some(2)
+    );
+}
+
+#[test]
+fn many_distinct_moves_take_the_branching_form() {
+    let arms: String = (1..60)
+        .map(|n| {
+            format!(
+                "elseif (h.key == {n}) mov r, h.wide[{}:{n}]; lg f, h.key, h.wide[{n}:1];",
+                n + 69
+            )
+        })
+        .collect();
+    let build = build_text(&format!(
+        "lreglen = 48 bytes; creglen = 16 bytes; pset = {{ p }}; lset = {{ l }}; protocol p {{ fields = {{ key : 6; wide : 130; }} }}
+         l {{ ARegisters {{ r = IRF[99:30]; f = IRF[3]; }} p h; cellA {{ if (h.key == 0) {arms} endif }} }}"
+    ));
+    let mut random = fastrand::Rng::with_seed(5);
+    let packets: Vec<Vec<u8>> =
+        (0..500).map(|_| (0..17).map(|_| random.u8(..)).collect()).collect();
+    assert!(
+        agreed(&build, &Setup::default(), &packets).iter().any(|parsed| parsed.layers[0].registers
+            [0]
+        .1
+        .width()
+        .0 > 64)
+    );
+}
