@@ -1,56 +1,90 @@
-//! Three ways to do the job of `five_tuple.p3`.
+//! The ways to do the job of `five_tuple.p3`.
 
 use etherparse::{
     EtherType, Ethernet2HeaderSlice, IpNumber, Ipv4HeaderSlice, Ipv6HeaderSlice,
     SingleVlanHeaderSlice, TcpHeaderSlice, UdpHeaderSlice,
 };
 use etherparse::{LaxLinkExtSlice, LaxNetSlice, LaxSlicedPacket, TransportSlice};
-use p3_engine::{Batch, LayerHandle, Parser, RegisterHandle};
+use p3_engine::{Batch, Column, Extractor, LayerHandle, Parser, RegisterHandle};
 
-/// What is wanted of a packet. Whatever it does not hold whole is 0.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Flow {
-    src: u128,
-    dst: u128,
-    ports: u32,
-    ip_at: u16,
-    transport_at: u16,
-    vlan_id: u16,
-    next: u8,
+/// What is wanted of a packet, as words. Whatever it does not hold whole is 0.
+pub type Flow = [u64; 9];
+
+const VLAN_ID: usize = 0;
+const IP_AT: usize = 1;
+const NEXT: usize = 2;
+/// Two words each, the low one first.
+const SRC: usize = 3;
+const DST: usize = 5;
+const TRANSPORT_AT: usize = 7;
+const PORTS: usize = 8;
+
+/// The source, the destination, the protocol, and where the header starts.
+type Ip = (u128, u128, u8, usize);
+
+#[inline(always)]
+fn set_ip(flow: &mut Flow, (src, dst, next, at): Ip) {
+    (flow[SRC], flow[SRC + 1], flow[DST], flow[DST + 1]) =
+        (src as u64, (src >> 64) as u64, dst as u64, (dst >> 64) as u64);
+    (flow[NEXT], flow[IP_AT]) = (next.into(), at as u64);
 }
 
+#[inline(always)]
+fn set_transport(flow: &mut Flow, (ports, at): (u32, usize)) {
+    (flow[PORTS], flow[TRANSPORT_AT]) = (ports.into(), at as u64);
+}
+
+fn handles(parser: &Parser) -> ([RegisterHandle; 5], [LayerHandle; 2]) {
+    let registers =
+        [("l2", "vlan_id"), ("l3", "next"), ("l3", "src"), ("l3", "dst"), ("l4", "ports")];
+    (
+        registers.map(|(layer, name)| parser.register(layer, name).unwrap()),
+        ["l3", "l4"].map(|name| parser.layer(name).unwrap()),
+    )
+}
+
+/// Code made for just these values.
+pub struct Extracting<'a>(Extractor<'a, 9>, Batch);
+
+impl<'a> Extracting<'a> {
+    pub fn new(parser: &'a Parser) -> Self {
+        let (registers, layers) = handles(parser);
+        let ([vlan_id, next, src, dst, ports], [l3, l4]) =
+            (registers.map(Column::Register), layers.map(Column::Offset));
+        Self(parser.extractor(&[vlan_id, l3, next, src, dst, l4, ports]).unwrap(), Batch::new())
+    }
+
+    pub fn run(&mut self, packets: &[&[u8]], flows: &mut [Flow]) {
+        self.0.run(packets, &mut self.1, flows);
+    }
+}
+
+/// Whole results, as a device makes them, and then the values read by handle.
 pub struct Ours<'a> {
     parser: &'a Parser,
     batch: Batch,
-    registers: [RegisterHandle; 5],
-    layers: [LayerHandle; 2],
+    handles: ([RegisterHandle; 5], [LayerHandle; 2]),
 }
 
 impl<'a> Ours<'a> {
     pub fn new(parser: &'a Parser) -> Self {
-        let registers =
-            [("l2", "vlan_id"), ("l3", "next"), ("l3", "src"), ("l3", "dst"), ("l4", "ports")];
-        let registers = registers.map(|(layer, name)| parser.register(layer, name).unwrap());
-        Self {
-            parser,
-            batch: Batch::new(),
-            registers,
-            layers: ["l3", "l4"].map(|name| parser.layer(name).unwrap()),
-        }
+        Self { parser, batch: Batch::new(), handles: handles(parser) }
     }
 
     pub fn run(&mut self, packets: &[&[u8]], flows: &mut [Flow]) {
-        let ([vlan_id, next, src, dst, ports], [l3, l4]) = (self.registers, self.layers);
+        let ([vlan_id, next, src, dst, ports], [l3, l4]) = self.handles;
         for (result, flow) in self.parser.parse(packets, &mut self.batch).zip(flows) {
-            *flow = Flow {
-                src: result.get_u128(src).unwrap_or(0),
-                dst: result.get_u128(dst).unwrap_or(0),
-                ports: result.get(ports).unwrap_or(0) as u32,
-                ip_at: result.layer(l3).map_or(0, |layer| layer.offset().0 as u16),
-                transport_at: result.layer(l4).map_or(0, |layer| layer.offset().0 as u16),
-                vlan_id: result.get(vlan_id).unwrap_or(0) as u16,
-                next: result.get(next).unwrap_or(0) as u8,
-            };
+            flow[VLAN_ID] = result.read(vlan_id);
+            set_ip(
+                flow,
+                (
+                    result.read_u128(src),
+                    result.read_u128(dst),
+                    result.read(next) as u8,
+                    result.offset_of(l3).get(),
+                ),
+            );
+            set_transport(flow, (result.read(ports) as u32, result.offset_of(l4).get()));
         }
     }
 }
@@ -75,7 +109,7 @@ pub fn plain(packet: &[u8], flow: &mut Flow) -> Option<()> {
         if kind == 0x8100 {
             (kind, at) = (pair(packet.first_chunk::<22>()?, 20), 22);
         }
-        flow.vlan_id = pair(outer, 14) & 0xfff;
+        flow[VLAN_ID] = (pair(outer, 14) & 0xfff).into();
     }
     let ip = &packet[at..];
     let (rest, first) = match kind {
@@ -85,26 +119,24 @@ pub fn plain(packet: &[u8], flow: &mut Flow) -> Option<()> {
             let rest = ip.get(length..).filter(|_| length >= 20)?;
             let address =
                 |at: usize| u32::from_be_bytes(header[at..at + 4].try_into().unwrap()).into();
-            (flow.src, flow.dst, flow.next) = (address(12), address(16), header[9]);
+            set_ip(flow, (address(12), address(16), header[9], at));
             (rest, pair(header, 6) & 0x1fff == 0)
         }
         0x86dd => {
             let (header, rest) = ip.split_first_chunk::<40>()?;
             let address = |at: usize| u128::from_be_bytes(header[at..at + 16].try_into().unwrap());
-            (flow.src, flow.dst, flow.next) = (address(8), address(24), header[6]);
+            set_ip(flow, (address(8), address(24), header[6], at));
             (rest, true)
         }
         _ => return None,
     };
-    flow.ip_at = at as u16;
-    let whole = match flow.next {
+    let whole = match flow[NEXT] {
         6 => (20..=rest.len()).contains(&(usize::from(rest.first_chunk::<20>()?[12] >> 4) * 4)),
         17 => rest.len() >= 8,
         _ => false,
     };
     if first && whole {
-        (flow.ports, flow.transport_at) =
-            (u32::from_be_bytes(*rest.first_chunk()?), (packet.len() - rest.len()) as u16);
+        set_transport(flow, (u32::from_be_bytes(*rest.first_chunk()?), packet.len() - rest.len()));
     }
     Some(())
 }
@@ -113,16 +145,17 @@ pub fn plain(packet: &[u8], flow: &mut Flow) -> Option<()> {
 #[inline(always)]
 pub fn etherparse_whole(packet: &[u8], flow: &mut Flow) -> Option<()> {
     let sliced = LaxSlicedPacket::from_ethernet(packet).ok()?;
-    let at = |part: &[u8]| (part.as_ptr().addr() - packet.as_ptr().addr()) as u16;
+    let at = |part: &[u8]| part.as_ptr().addr() - packet.as_ptr().addr();
     if let Some(LaxLinkExtSlice::Vlan(tag)) = sliced.link_exts.first() {
-        flow.vlan_id = tag.vlan_identifier().value();
+        flow[VLAN_ID] = tag.vlan_identifier().value().into();
     }
-    (flow.src, flow.dst, flow.next, flow.ip_at) = match sliced.net.as_ref()? {
+    let ip = match sliced.net.as_ref()? {
         LaxNetSlice::Ipv4(ip) => v4(&ip.header(), at(ip.header().slice())),
         LaxNetSlice::Ipv6(ip) => v6(&ip.header(), at(ip.header().slice())),
         _ => return None,
     };
-    (flow.ports, flow.transport_at) = match sliced.transport? {
+    set_ip(flow, ip);
+    let transport = match sliced.transport? {
         TransportSlice::Tcp(tcp) => {
             (ports(tcp.source_port(), tcp.destination_port()), at(tcp.slice()))
         }
@@ -131,6 +164,7 @@ pub fn etherparse_whole(packet: &[u8], flow: &mut Flow) -> Option<()> {
         }
         _ => return None,
     };
+    set_transport(flow, transport);
     Some(())
 }
 
@@ -144,20 +178,18 @@ pub fn etherparse_by_header(packet: &[u8], flow: &mut Flow) -> Option<()> {
         if kind == EtherType::VLAN_TAGGED_FRAME {
             (kind, at) = (SingleVlanHeaderSlice::from_slice(&packet[at..]).ok()?.ether_type(), 22);
         }
-        flow.vlan_id = outer.vlan_identifier().value();
+        flow[VLAN_ID] = outer.vlan_identifier().value().into();
     }
     let (found, length, first) = match kind {
         EtherType::IPV4 => Ipv4HeaderSlice::from_slice(&packet[at..])
-            .map(|ip| (v4(&ip, at as u16), ip.slice().len(), ip.fragments_offset().value() == 0))
+            .map(|ip| (v4(&ip, at), ip.slice().len(), ip.fragments_offset().value() == 0))
             .ok()?,
-        EtherType::IPV6 => {
-            (v6(&Ipv6HeaderSlice::from_slice(&packet[at..]).ok()?, at as u16), 40, true)
-        }
+        EtherType::IPV6 => (v6(&Ipv6HeaderSlice::from_slice(&packet[at..]).ok()?, at), 40, true),
         _ => return None,
     };
-    (flow.src, flow.dst, flow.next, flow.ip_at) = found;
+    set_ip(flow, found);
     let rest = &packet[at + length..];
-    flow.ports = match IpNumber(flow.next) {
+    let ports = match IpNumber(found.2) {
         IpNumber::TCP if first => TcpHeaderSlice::from_slice(rest)
             .map(|tcp| ports(tcp.source_port(), tcp.destination_port()))
             .ok()?,
@@ -166,11 +198,11 @@ pub fn etherparse_by_header(packet: &[u8], flow: &mut Flow) -> Option<()> {
             .ok()?,
         _ => return None,
     };
-    flow.transport_at = (at + length) as u16;
+    set_transport(flow, (ports, at + length));
     Some(())
 }
 
-fn v4(ip: &Ipv4HeaderSlice<'_>, at: u16) -> (u128, u128, u8, u16) {
+fn v4(ip: &Ipv4HeaderSlice<'_>, at: usize) -> Ip {
     (
         u32::from_be_bytes(ip.source()).into(),
         u32::from_be_bytes(ip.destination()).into(),
@@ -179,7 +211,7 @@ fn v4(ip: &Ipv4HeaderSlice<'_>, at: u16) -> (u128, u128, u8, u16) {
     )
 }
 
-fn v6(ip: &Ipv6HeaderSlice<'_>, at: u16) -> (u128, u128, u8, u16) {
+fn v6(ip: &Ipv6HeaderSlice<'_>, at: usize) -> Ip {
     (
         u128::from_be_bytes(ip.source()),
         u128::from_be_bytes(ip.destination()),

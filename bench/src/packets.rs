@@ -15,7 +15,9 @@ use p3_testkit::frames::Frame;
 use p3_testkit::process::memory;
 use p3_testkit::site::Site;
 
-use crate::contenders::{Flow, Ours, each, etherparse_by_header, etherparse_whole, plain};
+use crate::contenders::{
+    Extracting, Flow, Ours, each, etherparse_by_header, etherparse_whole, plain,
+};
 use crate::{Samples, megabytes};
 
 const FRAMES: usize = 1 << 17;
@@ -70,9 +72,11 @@ fn lay_out<'a>(frames: &[Vec<u8>], buffer: &'a mut Vec<u8>) -> Vec<&'a [u8]> {
 fn compare(title: &str, frames: &[Vec<u8>], native: &Parser, tables: &Parser) {
     let mut buffer = Vec::new();
     let packets = lay_out(frames, &mut buffer);
+    let mut extractor = Extracting::new(native);
     let (mut native, mut tables) = (Ours::new(native), Ours::new(tables));
-    let mut contenders: [(&str, Contender<'_>); 5] = [
-        ("native", Box::new(|packets, flows| native.run(packets, flows))),
+    let mut contenders: [(&str, Contender<'_>); 6] = [
+        ("native, extractor", Box::new(|packets, flows| extractor.run(packets, flows))),
+        ("native, whole results", Box::new(|packets, flows| native.run(packets, flows))),
         ("plain Rust", Box::new(|packets, flows| each(packets, flows, plain))),
         (
             "etherparse, whole packet",
@@ -93,7 +97,7 @@ fn compare(title: &str, frames: &[Vec<u8>], native: &Parser, tables: &Parser) {
         flows
     });
     assert!(flows.iter().all(|theirs| *theirs == flows[0]), "the contenders disagree");
-    let mut times = <[Samples; 5]>::default();
+    let mut times = <[Samples; 6]>::default();
     for _ in 0..ROUNDS {
         contenders
             .iter_mut()
@@ -103,7 +107,7 @@ fn compare(title: &str, frames: &[Vec<u8>], native: &Parser, tables: &Parser) {
     println!("{title}, {} frames:", packets.len());
     for ((name, _), time) in contenders.iter().zip(&times) {
         println!(
-            "  {name:26} {:5.1} ns a packet; native is {:.2} x as fast",
+            "  {name:26} {:5.1} ns a packet; the extractor is {:.2} x as fast",
             time.median(),
             time.median() / times[0].median()
         );
@@ -160,7 +164,7 @@ pub fn rates(captures: &[PathBuf]) {
     let mut buffer = Vec::new();
     let packets = lay_out(&mix, &mut buffer);
     let work = || {
-        let mut ours = Ours::new(&native);
+        let mut ours = Extracting::new(&native);
         (0..20).for_each(|_| _ = pass(&packets, &mut |packets, flows| ours.run(packets, flows)));
     };
     let mut rates = <[Samples; 2]>::default();

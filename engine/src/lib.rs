@@ -22,9 +22,13 @@
 //! A new parser walks the tables. [`Parser::compile`] turns them into machine code, and may be
 //! called from another thread while packets are being parsed. The results are the same.
 //!
+//! A program that always wants the same few values should ask for an [`Extractor`], which is
+//! compiled for just those and is much the faster.
+//!
 //! A batch goes through the pipeline a layer at a time. Each head of each layer is a *station*
 //! with a queue of the packets that have come to it, so that like packets are handled together.
 
+mod extract;
 mod graph;
 mod load;
 mod lookup;
@@ -39,6 +43,7 @@ mod record;
 mod results;
 mod step;
 
+pub use extract::{Column, Extractor};
 pub use parser::{Coverage, Parser, Start};
 pub use record::Batch;
 pub use results::{LayerHandle, LayerResult, PacketResult, RegisterHandle, Results};

@@ -11,7 +11,7 @@ use crate::record::{DATA, END, LINK, RAN, RanBit, SIZE, STATE, State};
 use crate::{Batch, Results, step};
 
 /// The station of packets that are done.
-const DONE: usize = 0;
+pub(crate) const DONE: usize = 0;
 
 /// Where a packet goes, and its [`State`] there, less the offset.
 #[derive(Clone, Copy, Debug)]
@@ -66,7 +66,7 @@ pub struct Parser {
     pub(crate) stride: usize,
     /// The words from [`RAN`] on that a new record starts with, when no input is set.
     blank: Vec<u64>,
-    first: Route,
+    pub(crate) first: Route,
 }
 
 impl Parser {
@@ -199,10 +199,12 @@ impl Parser {
         batch.queues.clear();
         batch.queues.resize(self.stations, END);
         let records = batch.records[..words].chunks_exact_mut(self.stride);
-        let mut link = END;
+        let (mut link, stride) = (0, self.stride as u64);
         for ((index, record), packet) in (0_u64..).zip(records).zip(packets) {
             let packet = packet.as_ref();
-            record[LINK] = std::mem::replace(&mut link, index * self.stride as u64);
+            crate::native::prefetch(packet);
+            link += stride;
+            record[LINK] = if link == words as u64 { END } else { link };
             record[STATE] = first.state.0;
             record[DATA] = packet.as_ptr().expose_provenance() as u64;
             record[SIZE] = packet.len().min(u32::MAX as usize) as u64 | index << 32;
@@ -211,7 +213,7 @@ impl Parser {
                 _ => record[RAN..RAN + blank.len()].copy_from_slice(blank),
             }
         }
-        batch.queues[first.station] = link;
+        batch.queues[first.station] = if packets.is_empty() { END } else { 0 };
         for stage in &self.stages {
             for head in 0..stage.layer.heads.len() {
                 let mut queue = batch.queues[stage.station + head];

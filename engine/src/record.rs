@@ -72,6 +72,11 @@ impl RanBit {
     }
 
     #[inline]
+    pub fn ones_if_set(self, record: &[u64]) -> u64 {
+        (record.get(self.word).unwrap_or(&0) >> self.mask.trailing_zeros() & 1).wrapping_neg()
+    }
+
+    #[inline]
     pub fn is_set(self, record: &[u64]) -> bool {
         record.get(self.word).is_some_and(|word| word & self.mask != 0)
     }

@@ -18,7 +18,7 @@ pub(crate) fn bits_from(low: Bits, word: impl Fn(usize) -> Option<u64>) -> u64 {
 /// Finds a layer in a result at once. It has meaning only for the [`Parser`] that gave it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct LayerHandle {
-    place: usize,
+    pub(crate) place: usize,
     at: usize,
     ran: RanBit,
 }
@@ -28,9 +28,12 @@ pub struct LayerHandle {
 pub struct RegisterHandle {
     ran: RanBit,
     /// Its lowest bit in a record.
-    low: Bits,
+    pub(crate) low: Bits,
+    /// The word that has that bit.
+    word: usize,
     width: Bits,
-    mask: u64,
+    /// Its bits in the low and the high half of 128.
+    masks: [u64; 2],
 }
 
 impl RegisterHandle {
@@ -69,7 +72,8 @@ impl Parser {
                         ran: stage.ran,
                         low,
                         width: bits.width,
-                        mask: bits.width.mask(),
+                        word,
+                        masks: [bits.width, bits.width - Bits(64)].map(Bits::mask),
                     },
                 ))
             })
@@ -109,7 +113,7 @@ impl ExactSizeIterator for Results<'_> {}
 #[derive(Clone, Copy, Debug)]
 pub struct PacketResult<'a> {
     parser: &'a Parser,
-    record: &'a [u64],
+    pub(crate) record: &'a [u64],
 }
 
 impl<'a> PacketResult<'a> {
@@ -160,14 +164,43 @@ impl<'a> PacketResult<'a> {
     /// A register's low 64 bits, if its layer was recorded.
     #[inline]
     pub fn get(self, handle: RegisterHandle) -> Option<u64> {
-        handle.ran.is_set(self.record).then_some(self.word(handle.low) & handle.mask)
+        handle.ran.is_set(self.record).then_some(self.word(handle.low) & handle.masks[0])
     }
 
     /// A register's low 128 bits, if its layer was recorded.
     #[inline]
     pub fn get_u128(self, handle: RegisterHandle) -> Option<u128> {
-        let high = self.word(handle.low + Bits(64)) & (handle.width - Bits(64)).mask();
-        self.get(handle).map(|low| u128::from(high) << 64 | u128::from(low))
+        handle.ran.is_set(self.record).then_some(self.read_u128(handle))
+    }
+
+    /// As [`get`](Self::get), with 0 if the layer was not recorded. Nothing in it branches on the
+    /// packet, which on mixed traffic makes it the faster.
+    #[inline]
+    pub fn read(self, handle: RegisterHandle) -> u64 {
+        let word = match self.record.get(handle.word) {
+            Some(word) if handle.low.0 % 64 + handle.width.0 <= 64 => word >> (handle.low.0 % 64),
+            _ => self.word(handle.low),
+        };
+        word & handle.masks[0] & handle.ran.ones_if_set(self.record)
+    }
+
+    /// As [`read`](Self::read), for the low 128 bits.
+    #[inline]
+    pub fn read_u128(self, handle: RegisterHandle) -> u128 {
+        let [low, high] = match self.record.get(handle.word..handle.word + 2) {
+            Some(&[low, high]) if handle.low.0.is_multiple_of(64) => [low, high],
+            _ => [self.word(handle.low), self.word(handle.low + Bits(64))],
+        };
+        let ran = handle.ran.ones_if_set(self.record);
+        u128::from(high & handle.masks[1] & ran) << 64 | u128::from(low & handle.masks[0] & ran)
+    }
+
+    /// Where a layer starts in the packet, with 0 if it was not recorded. It does not branch either.
+    #[inline]
+    pub fn offset_of(self, handle: LayerHandle) -> Bytes {
+        Bytes(
+            (self.record.get(handle.at).unwrap_or(&0) & handle.ran.ones_if_set(self.record)) as u32,
+        )
     }
 
     /// A register of any width, if its layer was recorded. It allocates above 128 bits.
@@ -177,7 +210,7 @@ impl<'a> PacketResult<'a> {
         handle.ran.is_set(self.record).then(|| RegisterValue::from_words(words))
     }
 
-    #[inline]
+    #[inline(never)]
     fn word(self, low: Bits) -> u64 {
         bits_from(low, |word| self.record.get(word).copied())
     }

@@ -93,11 +93,12 @@ fn two_hundred_kills_in_mid_rollout_lose_nothing_and_split_nothing() {
                 );
             }
             if kills[0] + kills[1] >= 200 {
-                break println!(
+                println!(
                     "{} rounds, {} succeeded; kills of devices and of the daemon: {kills:?}",
                     round + 1,
                     acknowledged.len()
                 );
+                break;
             }
         }
     });

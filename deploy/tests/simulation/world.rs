@@ -106,6 +106,12 @@ impl World {
             let device = Arc::new(
                 Device::open_with_clock(Disk(self.clone(), number), self.clock()).unwrap(),
             );
+            // A commit whose write was the device's last act takes effect now.
+            let found =
+                Some(device.status()).filter(|status| status.generation > 0 && !status.reverted);
+            self.state()
+                .swaps
+                .extend(found.map(|status| (number, status.generation, status.release)));
             self.state().devices[number].insert(device).clone()
         })
     }

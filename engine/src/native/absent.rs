@@ -8,6 +8,21 @@ use crate::prepare::Prepared;
 #[derive(Debug)]
 pub(crate) enum Code {}
 
+pub(crate) fn prefetch(_: &[u8]) {}
+
+#[derive(Debug)]
+pub(crate) enum Pipeline {}
+
+impl Pipeline {
+    pub fn new(_: &crate::Parser, _: &[crate::extract::Word]) -> Option<Self> {
+        None
+    }
+
+    pub fn run(&self, _: &[u8], _: &mut [u64]) -> bool {
+        match *self {}
+    }
+}
+
 impl Code {
     pub fn new(_: &Prepared) -> Option<Self> {
         None

@@ -24,7 +24,12 @@ pub(super) struct Chosen<'a> {
     number: Value,
 }
 
-impl Chosen<'_> {
+impl<'a> Chosen<'a> {
+    /// A cell that can only choose `action`. `any` is not read.
+    pub fn only(action: &'a Action, any: Value) -> Self {
+        Self { actions: std::slice::from_ref(action), number: any }
+    }
+
     pub fn never_longer_than(&self, bytes: u32) -> bool {
         let short = |action: &Action| matches!(&action.length, Sum::Narrow(length, parts) if parts.is_empty() && (0..=bytes.into()).contains(length));
         self.actions.iter().all(short)
@@ -152,6 +157,13 @@ impl Kernel<'_> {
         }
         let each: Vec<_> = cell.actions.iter().map(writes).collect();
         let all = distinct(each.iter().flatten().copied(), MASKED + 1);
+        if let [only] = each.as_slice() {
+            for &write in only {
+                let (slot, bits) = self.write(write);
+                words[slot] = self.build.ins().bor(words[slot], bits);
+            }
+            return;
+        }
         if all.len() > MASKED {
             return self.branch_to_writes(cell, &each, words);
         }

@@ -9,6 +9,7 @@ use cranelift_codegen::isa::TargetIsa;
 use cranelift_frontend::{FunctionBuilder, FunctionBuilderContext};
 
 use super::Context;
+use super::actions::Chosen;
 use crate::load::Window;
 use crate::parser::{Place, Route};
 use crate::prepare::{Head, Prepared, Sum};
@@ -16,7 +17,7 @@ use crate::record::{DATA, END, LINK, SIZE, STATE};
 
 /// A head with more nodes and operations than this is left to the table engine, as its code would
 /// take seconds to make and would not fit the processor's caches.
-const LARGEST: usize = 4096;
+pub(super) const LARGEST: usize = 4096;
 
 /// A function being built.
 pub(super) struct Kernel<'a> {
@@ -41,7 +42,7 @@ impl Kernel<'_> {
         self.build.ins().load(I64, MemFlagsData::trusted(), address, offset as i32)
     }
 
-    fn store(&mut self, value: Value, address: Value, offset: usize) {
+    pub fn store(&mut self, value: Value, address: Value, offset: usize) {
         self.build.ins().store(MemFlagsData::trusted(), value, address, offset as i32);
     }
 
@@ -56,7 +57,7 @@ impl Kernel<'_> {
     }
 
     /// Goes to `otherwise` if `left` and `right` compare as `fails`.
-    fn unless(&mut self, fails: IntCC, left: Value, right: Value, otherwise: Block) {
+    pub fn unless(&mut self, fails: IntCC, left: Value, right: Value, otherwise: Block) {
         let (failed, onward) =
             (self.build.ins().icmp(fails, left, right), self.build.create_block());
         self.build.ins().brif(failed, otherwise, &[], onward, &[]);
@@ -66,7 +67,7 @@ impl Kernel<'_> {
 
 /// The bytes that a packet must have for every load of `head` to lie inside it. `None` if the
 /// head is not for native code.
-fn reach(head: &Head) -> Option<u32> {
+pub(super) fn reach(head: &Head) -> Option<u32> {
     let mut reads: Vec<(Window, u64)> = Vec::new();
     for cell in &head.cells {
         reads.extend(cell.graph.nodes.iter().map(|node| (node.window, node.mask)));
@@ -104,26 +105,36 @@ pub(super) fn compile(
     head: usize,
 ) -> Option<(Vec<u8>, Vec<u64>)> {
     let reach = reach(&layer.heads[head])?;
+    function(isa, |kernel, [given, queue]| {
+        (kernel.reach, kernel.tables) = (reach, kernel.load(given, offset_of!(Context, data)));
+        kernel.queue_loop(layer, head, given, queue);
+    })
+}
+
+/// Compiles the function of `N` words that `body` builds. Gives its code and its look-up tables.
+pub(super) fn function<const N: usize>(
+    isa: &dyn TargetIsa,
+    body: impl FnOnce(&mut Kernel<'_>, [Value; N]),
+) -> Option<(Vec<u8>, Vec<u64>)> {
     let (mut context, mut scratch) =
         (cranelift_codegen::Context::new(), FunctionBuilderContext::new());
     context.func.signature.call_conv = isa.default_call_conv();
-    context.func.signature.params = vec![AbiParam::new(I64); 2];
+    context.func.signature.params = vec![AbiParam::new(I64); N];
     context.func.signature.returns = vec![AbiParam::new(I64)];
     let mut build = FunctionBuilder::new(&mut context.func, &mut scratch);
     let entry = build.create_block();
     build.append_block_params_for_function_params(entry);
     build.switch_to_block(entry);
-    let &[given, queue] = build.block_params(entry) else { return None };
+    let given: [Value; N] = build.block_params(entry).try_into().ok()?;
     let mut kernel = Kernel {
         build,
         data: Vec::new(),
-        tables: given,
-        packet: given,
-        reach,
+        tables: given[0],
+        packet: given[0],
+        reach: 0,
         previous: Vec::new(),
     };
-    kernel.tables = kernel.load(given, offset_of!(Context, data));
-    kernel.queue_loop(layer, head, given, queue);
+    body(&mut kernel, given);
     let Kernel { mut build, data, .. } = kernel;
     build.seal_all_blocks();
     build.finalize(isa.frontend_config());
@@ -186,15 +197,7 @@ impl Kernel<'_> {
         self.gather_previous(layer, given, record);
 
         let cell_a = self.choose(&head.cells[0]);
-        let (length, head_length) = self.lengths(&cell_a, head.size);
-        if let Some(head_length) = head_length {
-            let size = self.constant(head.size.0.into());
-            self.unless(IntCC::SignedLessThan, head_length, size, hand_back);
-        }
-        // Taken as unsigned, a negative length is too long as well.
-        if !cell_a.never_longer_than(self.reach) {
-            self.unless(IntCC::UnsignedGreaterThan, length, remaining, hand_back);
-        }
+        let length = self.checked_length(&cell_a, head, remaining, hand_back);
 
         let (exit, routes) =
             (self.exit(&cell_a, size_of::<Route>()), self.load(given, offset_of!(Context, routes)));
@@ -233,6 +236,26 @@ impl Kernel<'_> {
             self.registers(&cell, &mut words);
         }
         (1..).zip(words).for_each(|(place, word)| self.store(word, own, 8 * place));
+    }
+
+    /// The layer's length. If that, or the head's, would stop the parse, goes to `otherwise`.
+    pub fn checked_length(
+        &mut self,
+        cell_a: &Chosen<'_>,
+        head: &Head,
+        remaining: Value,
+        otherwise: Block,
+    ) -> Value {
+        let (length, head_length) = self.lengths(cell_a, head.size);
+        if let Some(head_length) = head_length {
+            let size = self.constant(head.size.0.into());
+            self.unless(IntCC::SignedLessThan, head_length, size, otherwise);
+        }
+        // Taken as unsigned, a negative length is too long as well.
+        if !cell_a.never_longer_than(self.reach) {
+            self.unless(IntCC::UnsignedGreaterThan, length, remaining, otherwise);
+        }
+        length
     }
 
     fn gather_previous(&mut self, layer: &Prepared, given: Value, record: Value) {

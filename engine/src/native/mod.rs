@@ -13,6 +13,7 @@ mod actions;
 mod bits;
 mod branches;
 mod kernel;
+mod pipeline;
 
 use std::sync::LazyLock;
 
@@ -20,9 +21,10 @@ use cranelift_codegen::isa::OwnedTargetIsa;
 use cranelift_codegen::settings::{self, Configurable};
 use memmap2::{Mmap, MmapMut};
 
-use crate::Batch;
+use crate::extract::Word;
 use crate::parser::{Place, Route, Stage};
 use crate::prepare::Prepared;
+use crate::{Batch, Parser};
 
 /// What a function is given. Offsets are in bytes from a record's start.
 #[repr(C)]
@@ -51,6 +53,58 @@ pub(crate) struct Code {
     functions: Vec<Option<(usize, Vec<u64>)>>,
 }
 
+/// Asks for a packet's first bytes, so that they are at hand when its turn comes.
+#[inline]
+pub(crate) fn prefetch(packet: &[u8]) {
+    use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
+    for offset in [0, 63] {
+        // SAFETY: a prefetch reads nothing and cannot fault, whatever the address.
+        unsafe { _mm_prefetch::<_MM_HINT_T0>(packet.as_ptr().wrapping_add(offset).cast()) };
+    }
+}
+
+static HOST: LazyLock<Option<OwnedTargetIsa>> = LazyLock::new(host);
+
+/// `None` if the system allows no executable memory.
+fn executable(text: &[u8]) -> Option<Mmap> {
+    let mut memory = MmapMut::map_anon(Some(text.len()).filter(|&length| length > 0)?).ok()?;
+    memory.copy_from_slice(text);
+    memory.make_exec().ok()
+}
+
+/// The machine code of an [`Extractor`](crate::Extractor).
+#[derive(Debug)]
+pub(crate) struct Pipeline {
+    memory: Mmap,
+    words: usize,
+}
+
+impl Pipeline {
+    pub fn new(parser: &Parser, words: &[Word]) -> Option<Self> {
+        Some(Self {
+            memory: executable(&pipeline::compile(HOST.as_deref()?, parser, words)?)?,
+            words: words.len(),
+        })
+    }
+
+    /// Fills `row`, which is all zeros. False if the packet is not for this code, and `row` is spoilt.
+    #[inline(always)]
+    pub fn run(&self, packet: &[u8], row: &mut [u64]) -> bool {
+        type Function = unsafe extern "C" fn(*const u8, u64, *mut u64) -> u64;
+        let length = u32::try_from(packet.len()).unwrap_or(u32::MAX).into();
+        // SAFETY: the memory holds one function of this signature. It reads the packet only within
+        // `length`, checking before each head, and writes only the first `words` of the row.
+        row.len() == self.words
+            && unsafe {
+                std::mem::transmute::<*const u8, Function>(self.memory.as_ptr())(
+                    packet.as_ptr(),
+                    length,
+                    row.as_mut_ptr(),
+                ) != 0
+            }
+    }
+}
+
 fn host() -> Option<OwnedTargetIsa> {
     let mut flags = settings::builder();
     flags.set("opt_level", "speed").ok()?;
@@ -61,7 +115,6 @@ fn host() -> Option<OwnedTargetIsa> {
 impl Code {
     /// `None` if no head gets a function, or the system allows no executable memory.
     pub fn new(layer: &Prepared) -> Option<Self> {
-        static HOST: LazyLock<Option<OwnedTargetIsa>> = LazyLock::new(host);
         let (isa, mut text) = (HOST.as_deref()?, Vec::new());
         let function = |head| {
             let (code, data) = kernel::compile(isa, layer, head)?;
@@ -71,9 +124,7 @@ impl Code {
             Some((start, data))
         };
         let functions: Vec<_> = (0..layer.heads.len()).map(function).collect();
-        let mut memory = MmapMut::map_anon(Some(text.len()).filter(|&length| length > 0)?).ok()?;
-        memory.copy_from_slice(&text);
-        Some(Self { memory: memory.make_exec().ok()?, functions })
+        Some(Self { memory: executable(&text)?, functions })
     }
 
     pub fn heads(&self) -> usize {

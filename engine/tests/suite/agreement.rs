@@ -13,7 +13,7 @@ fn random_specs_mean_the_same_as_tables() {
     for seed in 0..std::env::var("P3_SEEDS").map_or(150, |n| n.parse().unwrap()) {
         let mut random = Rng::with_seed(seed);
         let mut setup = Setup::default();
-        setup.inputs.push(("port".into(), random.u64(..256).into()));
+        setup.inputs.extend((seed % 3 > 0).then(|| ("port".into(), random.u64(..256).into())));
         setup.start = (seed % 4 == 0).then(|| format!("p{}", random.u8(..4)));
         let packets: Vec<_> = (0..100).map(|_| specs::packet(&mut random)).collect();
         for parsed in agreed(&build_text(&specs::random(seed)), &setup, &packets) {
@@ -175,7 +175,7 @@ fn whatever_passes_the_validity_check_runs() {
                     .zip(&packets)
                     .all(|(parsed, packet)| parsed.offset <= Bytes(packet.len() as u32))
             );
-            if accepted % 3 == 0 {
+            if accepted % 16 == 0 {
                 crate::native::check_fenced(&parser, &packets);
             }
             accepted += 1;

@@ -71,5 +71,8 @@ fn agreed(build: &Build, setup: &Setup, packets: &[impl AsRef<[u8]>]) -> Vec<Par
             );
         }
     }
+    if *setup == Setup::default() {
+        native::check_extractor(&parser, packets);
+    }
     expected
 }
