@@ -50,10 +50,10 @@ fn mixed(random: &mut Rng) -> Vec<u8> {
     tagged.ethernet().bytes
 }
 
-type Contender<'a> = Box<dyn FnMut(&[&[u8]], &mut [Flow]) + 'a>;
+type Contender<'a> = dyn FnMut(&[&[u8]], &mut [Flow]) + 'a;
 
 /// Nanoseconds a packet for one pass, in batches.
-fn pass(packets: &[&[u8]], contender: &mut dyn FnMut(&[&[u8]], &mut [Flow])) -> f64 {
+fn pass(packets: &[&[u8]], contender: &mut Contender<'_>) -> f64 {
     let (mut flows, began) = ([Flow::default(); Batch::PACKETS], Instant::now());
     for batch in packets.chunks(Batch::PACKETS) {
         contender(black_box(batch), &mut flows);
@@ -74,7 +74,7 @@ fn compare(title: &str, frames: &[Vec<u8>], native: &Parser, tables: &Parser) {
     let packets = lay_out(frames, &mut buffer);
     let mut extractor = Extracting::new(native);
     let (mut native, mut tables) = (Ours::new(native), Ours::new(tables));
-    let mut contenders: [(&str, Contender<'_>); 6] = [
+    let mut contenders: [(&str, Box<Contender<'_>>); 6] = [
         ("native, extractor", Box::new(|packets, flows| extractor.run(packets, flows))),
         ("native, whole results", Box::new(|packets, flows| native.run(packets, flows))),
         ("plain Rust", Box::new(|packets, flows| each(packets, flows, plain))),

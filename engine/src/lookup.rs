@@ -117,7 +117,7 @@ impl Lookup {
             let pick = |link, slot: &Slot| {
                 std::hint::select_unpredictable(slot.key == key, slot.link, link)
             };
-            link = pick(table.default, &table.slots[home]);
+            link = table.slots[home..=home].iter().fold(table.default, pick);
             if table.hash.probes > 1 {
                 link = table.slots[home + 1..home + table.hash.probes as usize]
                     .iter()

@@ -157,8 +157,17 @@ impl<'a> PacketResult<'a> {
     }
 
     fn layers_from(self, place: usize) -> impl Iterator<Item = LayerResult<'a>> {
-        (place..self.parser.stages.len())
-            .filter_map(move |place| self.layer(self.parser.layer_at(place)))
+        let (mut bit, end) = (place + 1, self.parser.stages.len() + 1);
+        std::iter::from_fn(move || {
+            while bit < end {
+                let rest = self.record[RanBit::nth(bit).word] >> (bit % 64);
+                bit += if rest == 0 { 64 - bit % 64 } else { rest.trailing_zeros() as usize + 1 };
+                if rest != 0 {
+                    return self.layer(self.parser.layer_at(bit - 2));
+                }
+            }
+            None
+        })
     }
 
     /// A register's low 64 bits, if its layer was recorded.

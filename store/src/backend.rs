@@ -29,7 +29,8 @@ pub trait Backend: Send + Sync {
     /// Visits the keys from `first` to `last`, both included, as of one moment, the last first.
     fn scan(&self, first: &str, last: &str, visit: &mut Visitor<'_>) -> Result<(), StoreError>;
 
-    /// Resolves once the writes are on disk, with the revision that they have. An error means that
-    /// none was made. A transaction whose future is dropped may or may not be made.
+    /// Resolves once the writes are on disk, with the revision that they have. Any error but
+    /// [`StoreError::InDoubt`] means that none was made. A transaction whose future is dropped may
+    /// or may not be made.
     fn commit(&self, transaction: Transaction) -> BoxFuture<'_, Result<Revision, StoreError>>;
 }

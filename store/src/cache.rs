@@ -1,7 +1,7 @@
 //! The build cache, in sled. Any trouble with it costs a warning and a rebuild, and no more.
 //!
-//! sled is slow to give space back, so entries are not evicted one by one. When the cache outgrows
-//! its cap, the entries that matter are copied to a fresh database and the old one is deleted.
+//! sled is slow to give space back, so entries are not evicted one by one. When the cache has grown
+//! enough, the entries that matter are copied to a fresh database and the old one is deleted.
 
 use std::collections::{HashMap, HashSet, VecDeque};
 use std::path::{Path, PathBuf};
@@ -13,7 +13,10 @@ use p3_tables::Digest;
 /// What sled may hold in memory.
 const MEMORY: u64 = 1 << 20;
 /// How many of the latest keys are carried over, room allowing, so that an undo stays cheap.
-const RECENT: usize = 1024;
+const RECENT: usize = 256;
+/// sled's memory grows with its file, so it is also renewed after growing this much past twice
+/// what was carried over.
+const SLACK: u64 = 4 << 20;
 
 /// Values by key, within a cap on disk space.
 #[derive(Debug)]
@@ -31,6 +34,8 @@ struct Inner {
     recent: VecDeque<Digest>,
     /// Bytes put since the size was last looked at. sled writes them out later.
     unmeasured: u64,
+    /// The size on disk after the last renewal.
+    carried: u64,
 }
 
 fn open_sled(path: &Path) -> io::Result<(sled::Db, PathBuf)> {
@@ -153,7 +158,7 @@ impl Cache {
         if old
             .as_ref()
             .and_then(|old| old.flush().and_then(|_| old.size_on_disk()).ok())
-            .is_some_and(|size| size <= self.cap / 2)
+            .is_some_and(|size| size <= (self.cap / 2).min(2 * inner.carried + SLACK))
         {
             return;
         }
@@ -174,6 +179,7 @@ impl Cache {
                 kept.insert(&key.0, value);
             }
             let _ = new.apply_batch(kept).and_then(|()| new.flush());
+            inner.carried = new.size_on_disk().unwrap_or(0);
         }
         self.install(&mut inner, fresh);
     }

@@ -7,6 +7,7 @@ use std::fs::{self, DirBuilder, File};
 use std::io::{self, Write};
 use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, PoisonError, RwLock, mpsc};
 use std::thread::{self, JoinHandle};
 
@@ -40,6 +41,8 @@ struct Shared {
     path: PathBuf,
     /// `None` after a failure, until it can be opened again.
     database: RwLock<Option<Arc<Database>>>,
+    /// The revision of a commit that failed, until it is seen not to be there.
+    failed: AtomicU64,
     _lock: File,
 }
 
@@ -98,7 +101,8 @@ impl DiskBackend {
         if !path.try_exists()? {
             create(directory, Transaction::default())?;
         }
-        let shared = Arc::new(Shared { path, database: RwLock::new(None), _lock: lock });
+        let shared =
+            Arc::new(Shared { path, database: RwLock::new(None), failed: 0.into(), _lock: lock });
         shared.database()?;
         let (sender, receiver) = mpsc::channel::<Queued>();
         let writing = shared.clone();
@@ -126,14 +130,7 @@ impl Shared {
             return Ok(open.clone());
         }
         let mut slot = self.database.write().unwrap_or_else(PoisonError::into_inner);
-        let open = || {
-            Database::builder()
-                .set_cache_size(CACHE_BYTES)
-                .open(&self.path)
-                .map(Arc::new)
-                .map_err(failure)
-        };
-        let database = slot.clone().map_or_else(open, Ok)?;
+        let database = slot.clone().map_or_else(|| self.reopen(), Ok)?;
         Ok(slot.insert(database).clone())
     }
 
@@ -143,31 +140,36 @@ impl Shared {
         let outcomes = self
             .database()
             .and_then(|database| apply(&database, &transactions, &mut reached).map_err(failure));
-        let outcomes = outcomes.unwrap_or_else(|error| {
-            self.recover(reached);
-            vec![Err(error); queued.len()]
-        });
+        let outcomes =
+            outcomes.unwrap_or_else(|error| vec![Err(self.recover(error, reached)); queued.len()]);
         for ((_, reply), outcome) in queued.into_iter().zip(outcomes) {
             let _ = reply.send(outcome);
         }
     }
 
-    /// redb refuses all work after an I/O error until it is opened anew. A commit that reported
-    /// failure may still turn out to be there, if only its last flush failed. Callers would then
-    /// be told the opposite of what the ledger says, so the process ends, and a restart goes by
-    /// the ledger.
-    fn recover(&self, failed: Revision) {
-        *self.database.write().unwrap_or_else(PoisonError::into_inner) = None;
-        let current = |database: Arc<Database>| {
-            Ok::<_, redb::Error>(
-                database.begin_read()?.open_table(REVISION)?.get(())?.map(|n| n.value()),
-            )
-        };
-        let found = self.database().ok().and_then(|database| current(database).ok().flatten());
-        if failed.0 > 0 && found == Some(failed.0) {
-            tracing::error!("a write that the disk reported as failed is in the ledger; stopping");
-            std::process::exit(1);
+    /// redb refuses all work after an I/O error until it is opened anew. Gives the error to report.
+    fn recover(&self, error: StoreError, failed: Revision) -> StoreError {
+        let mut slot = self.database.write().unwrap_or_else(PoisonError::into_inner);
+        *slot = None;
+        self.failed.fetch_max(failed.0, Ordering::Relaxed);
+        drop(slot);
+        self.database().err().filter(|error| matches!(error, StoreError::InDoubt)).unwrap_or(error)
+    }
+
+    /// A commit that reported failure may turn out to be there, if only its last flush failed. What
+    /// the daemon believes is then not what the ledger says, so the ledger stays shut until a
+    /// restart reads it afresh.
+    fn reopen(&self) -> Result<Arc<Database>, StoreError> {
+        let database =
+            Database::builder().set_cache_size(CACHE_BYTES).open(&self.path).map_err(failure)?;
+        let counter =
+            database.begin_read().map_err(failure)?.open_table(REVISION).map_err(failure)?;
+        let revision = counter.get(()).map_err(failure)?.map_or(0, |stored| stored.value());
+        if (1..=revision).contains(&self.failed.load(Ordering::Relaxed)) {
+            return Err(StoreError::InDoubt);
         }
+        self.failed.store(0, Ordering::Relaxed);
+        Ok(Arc::new(database))
     }
 }
 

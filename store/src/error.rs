@@ -23,6 +23,9 @@ pub enum StoreError {
     /// There is no room. Nothing was written.
     #[error("the ledger cannot be written: the disk is full")]
     Full,
+    /// A write that the disk reported as failed is there all the same.
+    #[error("a write that the disk reported as failed is in the ledger; restart p3d to take it up")]
+    InDoubt,
     /// What is stored makes no sense.
     #[error("{0} is damaged")]
     Damaged(String),

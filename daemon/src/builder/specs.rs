@@ -309,6 +309,10 @@ fn build(
     sources: &DiskSources,
     tree: &mut Tree,
 ) -> bool {
+    // A change to many specs must not overfill the cache before the builder next rests.
+    if daemon.cache.needs_trim() {
+        daemon.cache.trim();
+    }
     let began = Instant::now();
     let recording = Recording::new(sources);
     let mut built =

@@ -46,8 +46,8 @@ fn wire() -> OwnedFd {
         );
     }
     // Otherwise packets are discarded until the kernel gets round to starting the link's queue.
-    // SAFETY: the pointer and the size are those of one integer.
     assert_eq!(
+        // SAFETY: the pointer and the size are those of one integer.
         unsafe {
             libc::setsockopt(
                 socket.as_raw_fd(),

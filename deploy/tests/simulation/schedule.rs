@@ -93,7 +93,7 @@ impl Run {
     }
 
     fn request(&self, id: String) -> Request {
-        let members = 1 + self.pick((1 << DEVICES) - 1) | [0, 0b111][self.pick(2)];
+        let members = (1 + self.pick((1 << DEVICES) - 1)) | [0, 0b111][self.pick(2)];
         let devices = Selection::of(
             (0..DEVICES)
                 .filter(|number| members >> number & 1 == 1)
@@ -249,6 +249,31 @@ impl Run {
         });
         Ok(())
     }
+}
+
+/// A follower gets only the layer that changed, is not sent again what it refused, and while it is
+/// unreachable is tried less and less often.
+#[tokio::test(start_paused = true)]
+async fn a_follower_is_not_sent_more_than_it_needs() {
+    let world = World::new(0, Sabotage::None);
+    let (fleet, ledger) = start(&world).await;
+    fleet.add_device("0".into(), "0".into(), BTreeMap::new(), false).await.unwrap();
+    fleet.follow_unless_pinned("0", "s".into()).await.unwrap();
+    let publish = async |number: usize, refusal: Option<tonic::Code>| {
+        (world.state().refusal, world.state().counts) = (refusal, BTreeMap::new());
+        ledger.add_release("s", &RELEASES[number], &[], Publication::Watched).await.unwrap();
+        fleet.publish(version(number));
+        sleep(Duration::from_secs(60)).await;
+        let counts = &world.state().counts;
+        (counts["stage"], counts["layer"], fleet.devices(None)[0].health)
+    };
+    assert_eq!(publish(0, None).await, (1, 2, Health::Live));
+    assert_eq!(publish(1, None).await, (1, 1, Health::Live));
+    assert_eq!(publish(2, Some(tonic::Code::InvalidArgument)).await, (1, 1, Health::Refused));
+    assert_eq!(publish(3, None).await, (1, 1, Health::Live));
+    let (tries, ..) = publish(0, Some(tonic::Code::Unavailable)).await;
+    assert!((30..70).contains(&tries), "{tries} tries in a minute");
+    assert_eq!(ledger.rollouts(None, 99, |_| true).unwrap().len(), 4);
 }
 
 /// What happened, by count, or which promise was broken.

@@ -37,6 +37,8 @@ pub struct State {
     /// Besides those by chance, there is a crash at the durable step with this number.
     pub steps_to_crash: i64,
     pub counts: BTreeMap<String, u64>,
+    /// What every call to stage is answered with.
+    pub refusal: Option<tonic::Code>,
     /// Counts the daemon's starts. A dead one can neither write nor send.
     pub life: u64,
     pub ledger: Records,
@@ -274,6 +276,12 @@ fn commit(
 impl Link for Wire {
     async fn stage(&self, request: v1::StageRequest) -> Result<v1::StageResponse, Status> {
         let number = self.1;
+        let world = &self.0.0;
+        ["stage"]
+            .into_iter()
+            .chain(request.layers.iter().map(|_| "layer"))
+            .for_each(|what| world.state().count(what));
+        world.state().refusal.map_or(Ok(()), |code| Err(Status::new(code, "no")))?;
         let stage = move |world: &World, device: &Device| {
             let staged = device.stage(request.clone())?;
             if world.sabotage == Sabotage::CommitBeforeAllHaveStaged {

@@ -88,6 +88,16 @@ fn lengths_are_exact_at_any_width() {
 }
 
 #[test]
+fn the_longest_pipeline_records_every_layer() {
+    let packets = [vec![0; 1024], vec![0; 4 * 127], vec![0; 4 * 64 + 1], vec![1; 9]];
+    let results = agreed(&build_text(&specs::large(256, 2, 7)), &Setup::default(), &packets);
+    assert_eq!(
+        results.iter().map(|parsed| parsed.layers.len()).collect::<Vec<_>>(),
+        [256, 127, 64, 1]
+    );
+}
+
+#[test]
 fn long_flat_chains_are_not_nesting() {
     let arms: String =
         (1..4000).map(|n| format!("elseif (h.a == {}) set r, {n};", n * 7)).collect();
