@@ -21,8 +21,12 @@ enum Benchmark {
     Edit,
     /// Build time and memory at ten times the layers, and the rows
     Scale,
-    /// The daemon's memory and disk over 10,000 edits
-    Soak,
+    /// The daemon's memory and disk over many edits
+    Soak {
+        /// How many
+        #[arg(default_value_t = 10_000)]
+        edits: u32,
+    },
     /// Packets a second, against etherparse and plain Rust
     Packets {
         /// Ethernet captures to run as well
@@ -44,7 +48,7 @@ async fn main() {
         Benchmark::Save => saves::save_to_live().await,
         Benchmark::Edit => builds::edit().await,
         Benchmark::Scale => builds::scale(),
-        Benchmark::Soak => saves::soak().await,
+        Benchmark::Soak { edits } => saves::soak(edits).await,
         Benchmark::Packets { captures } => packets::rates(&captures),
         Benchmark::Swaps => packets::swaps(),
         Benchmark::Fleet => fleet::rollouts().await,

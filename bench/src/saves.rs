@@ -128,10 +128,10 @@ pub async fn save_to_live() {
     );
 }
 
-pub async fn soak() {
+pub async fn soak(edits: u32) {
     let mut rig = Rig::new().await;
     println!("idle: {:.1} MB resident", megabytes(memory(rig.daemon.id(), "VmRSS")));
-    for round in 0..5 {
+    for round in 0..edits / 2000 {
         let (mut most, mut times) = ([0; 4], Samples::default());
         for number in 0..2000 {
             rig.edit(2000 * round + number, &mut times).await;

@@ -87,7 +87,7 @@ pub(crate) fn nearest<'a>(
     /// Edit distance is quadratic, and nobody types a longer name.
     const LONGEST: usize = 64;
     /// Keeps a spec with very many names and very many slips from taking minutes.
-    const MOST_CANDIDATES: usize = 5000;
+    const MOST_CANDIDATES: usize = 2000;
     if name.len() > LONGEST {
         return None;
     }

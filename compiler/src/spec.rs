@@ -102,9 +102,11 @@ impl<'a> Resolver<'a, '_> {
     fn check<T>(&mut self, at: &Located, check: impl FnOnce(&mut Checker<'_>) -> T) -> T {
         let mut checker = Checker::new(&self.spec.constants);
         let checked = check(&mut checker);
-        if !checker.findings.is_empty() {
-            let hints = Hints { values: self.constant_names.clone(), ..Hints::default() };
+        if !checker.findings.is_empty() && self.report.has_room() {
+            let hints =
+                Hints { values: std::mem::take(&mut self.constant_names), ..Hints::default() };
             checker.findings.iter().for_each(|finding| self.report.add(at, finding, &hints));
+            self.constant_names = hints.values;
         }
         checked
     }
@@ -252,6 +254,9 @@ impl<'a> Resolver<'a, '_> {
     }
 
     fn not_listed(&mut self, at: &Located, ident: &Ident, set: &str, listed: &[&Name]) {
+        if !self.report.has_room() {
+            return;
+        }
         let help = match nearest(&ident.name, listed.iter().map(|name| name.as_str())) {
             Some(near) => format!("add it to `{set}`, or did you mean `{near}`?"),
             None => format!("add it to `{set}`"),

@@ -11,6 +11,7 @@ mod builder;
 mod convert;
 mod events;
 mod links;
+mod memory;
 mod metrics;
 mod options;
 mod service;
@@ -43,6 +44,7 @@ struct Daemon {
     stop: CancellationToken,
 }
 
+#[tokio::main]
 async fn run(options: Options) -> Result<(), Box<dyn Error>> {
     let stop = options.server.start_process()?;
     let state = options.state.clone().unwrap_or_else(|| default_state("p3d"));
@@ -115,7 +117,7 @@ async fn follow(daemon: &Daemon, spec: &str) -> Result<(), Box<dyn Error>> {
     Ok(())
 }
 
-#[tokio::main]
-async fn main() -> ExitCode {
-    exit_status(run(parse_flags()).await)
+fn main() -> ExitCode {
+    memory::map_large_blocks();
+    exit_status(run(parse_flags()))
 }

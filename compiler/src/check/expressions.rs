@@ -50,6 +50,7 @@ impl<'a> Checker<'a> {
         if let Some(found) = self.find(name) {
             return found;
         }
+        self.has_room()?;
         let mut finding = self.finding(Code::UnknownName, span, format!("unknown {what} `{name}`"));
         let mut near: Vec<&Name> = Vec::new();
         if let Some(within) = self.within {
@@ -168,6 +169,7 @@ impl<'a> Checker<'a> {
             let Target { offset, width } = (*bits)?;
             return Some(Number::input(Atom::Field { instance, offset, width }, width));
         }
+        self.has_room()?;
         let message = format!(
             "protocol `{}` has no field `{}`",
             layer.instance(instance).protocol,

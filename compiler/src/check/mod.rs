@@ -70,6 +70,7 @@ pub(crate) struct Checker<'a> {
     in_length: bool,
     /// Whether something was left out of the typed tree.
     failed: bool,
+    unknown_names: usize,
     pub findings: Vec<Finding>,
 }
 
@@ -77,7 +78,15 @@ impl<'a> Checker<'a> {
     /// A checker that sees only constants.
     pub fn new(constants: &'a Constants) -> Self {
         let (origin, findings) = (Origin::Own, Vec::new());
-        Self { constants, within: None, origin, in_length: false, failed: false, findings }
+        Self {
+            constants,
+            within: None,
+            origin,
+            in_length: false,
+            failed: false,
+            unknown_names: 0,
+            findings,
+        }
     }
 
     fn site(&self, span: Span) -> Site {
@@ -86,6 +95,12 @@ impl<'a> Checker<'a> {
 
     fn finding(&self, code: Code, span: Span, message: impl Into<String>) -> Finding {
         Finding::new(code, self.site(span), message)
+    }
+
+    /// Looking for a near miss is slow, so it stops once no more errors would be listed.
+    fn has_room(&mut self) -> Option<()> {
+        self.unknown_names += 1;
+        (self.unknown_names <= crate::limits::DIAGNOSTICS + 1).then_some(())
     }
 
     fn report<T>(&mut self, finding: Finding) -> Option<T> {

@@ -107,9 +107,13 @@ impl Run<'_> {
             Condition::All(parts) => (parts, false),
             Condition::Any(parts) => (parts, true),
         };
+        // In `a != 1 && b == 2`, the row for `a == 1` would repeat all later branches beneath it.
+        // With `b == 2` tested first, few of them are left to repeat.
+        let mut parts: Vec<&Condition> = parts.iter().collect();
+        parts.sort_by_key(|part| stop != listed && lists_its_opposite(part, listed));
         let label = |stopped: Option<usize>| stopped.is_some() == stop;
         self.cascade(
-            Cascade { conditions: &|place| parts.get(place), stop, listed, label, site },
+            Cascade { conditions: &|place| parts.get(place).copied(), stop, listed, label, site },
             within,
             state,
         )
@@ -161,6 +165,17 @@ impl Run<'_> {
         let complete = cubes.last() == Some(within);
         let rest = (!complete).then(|| (within.clone(), !result));
         Ok(cubes.into_iter().map(|cube| (cube, result)).chain(rest).collect())
+    }
+}
+
+/// Whether `condition` can give cubes only for where it does not come out as `listed`.
+fn lists_its_opposite(condition: &Condition, listed: bool) -> bool {
+    match condition {
+        Condition::Not(inner) => lists_its_opposite(inner, !listed),
+        Condition::Compare(comparison) => {
+            comparison.operator == if listed { Comparator::Unequal } else { Comparator::Equal }
+        }
+        _ => false,
     }
 }
 

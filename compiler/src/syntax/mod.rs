@@ -47,7 +47,9 @@ impl Chunk {
 pub(crate) fn chunks(text: &str) -> Vec<Range<usize>> {
     let bytes = text.as_bytes();
     let (mut cuts, mut start, mut depth, mut at) = (Vec::new(), 0, 0_usize, 0);
-    while at < bytes.len() {
+    // No spec within the limits has this many bodies, and each chunk has a cost of its own.
+    const MOST: usize = 1 << 14;
+    while at < bytes.len() && cuts.len() < MOST {
         // Inside a body only braces and comments matter. Outside, an import's path may hold either.
         let next = match depth {
             0 => bytes[at..].iter().position(|byte| b"{}/\"".contains(byte)),

@@ -92,6 +92,22 @@ fn each_limit_is_reached_and_then_refused_by_name() {
 }
 
 #[test]
+fn a_flood_of_errors_is_cut_short() {
+    let constants: String = (0..20_000).map(|n| format!("const c{n} = d;")).collect();
+    let names: String = (0..20_000).map(|n| format!("set x{n}, 1;")).collect();
+    for spec in [
+        format!("{HEAD}{constants}"),
+        format!("{HEAD}{}", "l{}".repeat(40_000)),
+        in_cell(&names),
+        "$ ".repeat(50_000),
+    ] {
+        let built = build(spec);
+        assert_eq!(built.diagnostics().len(), 1000);
+        assert!(built.diagnostics()[999].help.as_ref().unwrap().contains("there are more"));
+    }
+}
+
+#[test]
 fn mangled_specs_never_panic() {
     let mut random = fastrand::Rng::with_seed(3);
     let (mut compiler, mut good) = (Compiler::new(), 0);

@@ -24,9 +24,19 @@ const RESCAN: Duration = Duration::from_secs(2);
 /// How long to wait for a mark in the stream of events.
 const MARK: Duration = Duration::from_millis(250);
 
+/// How long a call to build waits for a file to be closed.
+const CLOSING: Duration = Duration::from_millis(500);
+
+/// A call to build.
+struct Asked {
+    spec: String,
+    reply: oneshot::Sender<Result<v1::BuildReport, Status>>,
+    patience: Instant,
+}
+
 enum Message {
     File(notify::Result<notify::Event>),
-    Build(String, oneshot::Sender<Result<v1::BuildReport, Status>>),
+    Build(Asked),
     Stop,
 }
 
@@ -61,7 +71,11 @@ impl Handle {
     /// The build that took in every save made so far. Its release is in the ledger.
     pub async fn build(&self, spec: String) -> Result<v1::BuildReport, Status> {
         let (reply, report) = oneshot::channel();
-        let _ = self.messages.send(Message::Build(spec, reply));
+        let _ = self.messages.send(Message::Build(Asked {
+            spec,
+            reply,
+            patience: Instant::now() + CLOSING,
+        }));
         report.await.unwrap_or_else(|_| Err(Status::unavailable("the daemon is stopping")))
     }
 }
@@ -90,6 +104,7 @@ impl Builder {
             settle: Duration::from_millis(options.settle.into()),
             next_rescan: Instant::now() + RESCAN,
             asked: Vec::new(),
+            waiting: Vec::new(),
             stopping: false,
             daemon,
             tree,
@@ -127,7 +142,9 @@ struct Work {
     inbox: mpsc::Receiver<Message>,
     settle: Duration,
     next_rescan: Instant,
-    asked: Vec<(String, oneshot::Sender<Result<v1::BuildReport, Status>>)>,
+    asked: Vec<Asked>,
+    /// Calls for specs that have a file still being written.
+    waiting: Vec<Asked>,
     stopping: bool,
 }
 
@@ -136,10 +153,14 @@ impl Work {
         while !self.stopping {
             let settled =
                 self.specs.has_publishable(&self.tree).then(|| self.tree.last_change + self.settle);
-            let wake = [settled, self.tree.writers.next_look()]
-                .into_iter()
-                .flatten()
-                .fold(self.next_rescan, Instant::min);
+            let wake = [
+                settled,
+                self.tree.writers.next_look(),
+                self.waiting.first().map(|call| call.patience),
+            ]
+            .into_iter()
+            .flatten()
+            .fold(self.next_rescan, Instant::min);
             if self.asked.is_empty() && self.tree.changes.is_empty() {
                 self.receive_until(wake);
             }
@@ -154,14 +175,19 @@ impl Work {
                 self.specs.retry_failed_writes();
             }
             self.tree.changes.structure |= rescan || !asked.is_empty();
-            asked.iter().for_each(|(spec, _)| self.specs.reread(spec));
+            asked.iter().for_each(|call| self.specs.reread(&call.spec));
             self.specs.refresh(&mut self.tree);
             self.publish_if_quiet(self.settle);
-            for (spec, reply) in asked {
-                let _ = reply.send(self.specs.report(&spec, &self.tree));
+            for call in std::mem::take(&mut self.waiting).into_iter().chain(asked) {
+                if call.patience > Instant::now() && self.specs.is_pending(&call.spec, &self.tree) {
+                    self.waiting.push(call);
+                } else {
+                    let _ = call.reply.send(self.specs.report(&call.spec, &self.tree));
+                }
             }
             if rescan || self.daemon.cache.needs_trim() {
                 self.daemon.cache.trim();
+                crate::memory::release_unused();
             }
         }
     }
@@ -177,7 +203,7 @@ impl Work {
         for message in [first].into_iter().chain(self.inbox.try_iter()) {
             match message {
                 Message::File(event) => self.tree.take_in(event),
-                Message::Build(spec, reply) => self.asked.push((spec, reply)),
+                Message::Build(call) => self.asked.push(call),
                 Message::Stop => self.stopping = true,
             }
         }

@@ -235,6 +235,13 @@ impl Specs {
         self.post(tree);
     }
 
+    /// Whether `spec` has a file that is being written, or was closed since the last refresh.
+    pub fn is_pending(&self, spec: &str, tree: &Tree) -> bool {
+        self.specs
+            .get(spec)
+            .is_some_and(|watched| watched.dirty || watched.being_written(tree).is_some())
+    }
+
     /// The report of `spec`'s last build, once its release is in the ledger.
     pub fn report(&mut self, spec: &str, tree: &Tree) -> Result<v1::BuildReport, Status> {
         let Some(watched) = self.specs.get_mut(spec) else {
@@ -251,11 +258,11 @@ impl Specs {
             )));
         };
         let built = match (watched.being_written(tree), &watched.built) {
-            (None, Some(built)) => built,
+            (None, Some(built)) if !watched.dirty => built,
             (path, _) => {
                 return Err(Status::unavailable(format!(
                     "{:?} is still being written",
-                    path.unwrap_or_default()
+                    path.unwrap_or_else(|| spec.into())
                 )));
             }
         };

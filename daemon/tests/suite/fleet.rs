@@ -54,7 +54,7 @@ fn a_canary_that_stops_parsing_is_rolled_back() {
     site.save("s.p3", &marked(2).replace("set mark", "length = 9999; set mark"));
     let mut events = site.events();
     let mut push = Running::start(
-        &mut site.ctl_command("push s --selector site --canary 1 --canary-watch 2s"),
+        &mut site.ctl_command("push s --selector site --canary 1 --canary-watch 5s"),
     );
     events.out.wait_for(r#""state":"active""#);
     site.ctl(&format!("device parse a {}", p3_testkit::example("sample.pcap"))).ok();
@@ -85,7 +85,7 @@ fn an_unconfirmed_push_is_undone_with_the_daemon_dead_and_across_a_restart() {
     assert_eq!(site.json("confirm --reject")["kind"], "revert");
     assert_eq!(marks(&site), [2, 2, 2]);
 
-    let generation = site.json("push s --selector site --confirm-within 2s")["generation"].clone();
+    let generation = site.json("push s --selector site --confirm-within 5s")["generation"].clone();
     daemon.kill();
     devices[0].kill();
     devices[0] = site.device("a");

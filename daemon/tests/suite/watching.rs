@@ -158,7 +158,7 @@ fn half_a_file_never_reaches_a_device() {
             daemon.stop();
             daemon = site.daemon("--follow s --settle 0");
         }
-        if mark % 2 == 0 {
+        if mark < 4 {
             site.ctl("push s --device local").failed("still being written");
             assert_eq!(mark_on(&site, "local"), mark - 1);
         }

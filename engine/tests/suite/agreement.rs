@@ -132,6 +132,9 @@ fn conditions_that_look_exponential_fit() {
             )
         })
         .collect();
+    let unless: String = (1..250)
+        .map(|n| format!("elseif (h.a[15:8] != {n} && h.a[7:0] == {n}) set r, {n};"))
+        .collect();
     let mut random = Rng::with_seed(1);
     let packets: Vec<Vec<u8>> = (0..300)
         .map(|n| (0..512).map(|_| random.u8(..) | if n % 2 == 0 { 0x55 } else { 0 }).collect())
@@ -140,6 +143,7 @@ fn conditions_that_look_exponential_fit() {
         format!("if ({}) set r, 1; endif", clauses.join(" && ")),
         format!("if (h.a[15:0] == 0) {ranges} endif"),
         "if (h.a > 0) set r, 1; endif".to_owned(),
+        format!("if (h.a[15:0] == 0) {unless} endif"),
         flags,
     ] {
         let results =
