@@ -71,11 +71,6 @@ codes! {
 }
 
 impl Code {
-    /// The code with this [`id`](Self::id).
-    pub fn from_id(id: &str) -> Option<Self> {
-        Self::ALL.iter().copied().find(|code| code.id() == id)
-    }
-
     /// The severity that it has by default.
     pub fn severity(self) -> Severity {
         if self.id().starts_with('W') { Severity::Warning } else { Severity::Error }

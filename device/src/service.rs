@@ -3,7 +3,6 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use p3_engine::Batch;
 use p3_proto::v1::device_service_server::{self, DeviceService, DeviceServiceServer};
 use p3_proto::{MAX_MESSAGE, MAX_PACKETS, v1};
 use p3_transport::{Peer, Role};
@@ -69,22 +68,13 @@ fn parse(device: &Device, request: v1::ParseRequest) -> Result<v1::ParseResponse
     if request.packets.len() > MAX_PACKETS {
         return Err(DeviceError::BadRequest("one call parses at most 4096 packets"));
     }
-    let mut response = v1::ParseResponse {
-        results: Vec::with_capacity(request.packets.len().min(Batch::PACKETS)),
-        ..Default::default()
-    };
-    device.plane().parse(
-        &mut Worker::default(),
-        &request.setup()?,
-        &request.packets,
-        |release, results| {
-            response.release = release.to_string();
-            response
-                .results
-                .extend(results.map(|result| v1::ParseResult::from(result.to_parsed())));
-        },
-    )?;
-    Ok(response)
+    let (mut worker, setup) = (Worker::default(), request.setup()?);
+    device.plane().parse(&mut worker, &setup, &request.packets, |release, results| {
+        v1::ParseResponse {
+            release: release.to_string(),
+            results: results.map(|result| result.to_parsed().into()).collect(),
+        }
+    })
 }
 
 #[tonic::async_trait]

@@ -8,7 +8,7 @@ use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use p3_engine::Parser;
-use p3_tables::{Digest, ImageError, Release};
+use p3_tables::{ImageError, Release, envelope};
 use serde::{Deserialize, Serialize};
 
 use crate::DeviceError;
@@ -142,10 +142,8 @@ impl State {
                 program.release().to_image(),
             ))
         });
-        let header = [MAGIC.as_slice(), &STATE_FORMAT.to_le_bytes()].concat();
-        let mut bytes = postcard::to_extend(&saved, header).map_err(io::Error::other)?;
-        bytes.extend(Digest::of(&bytes).0);
-        storage.save(&bytes)
+        let file = postcard::to_extend(&saved, envelope::begin(MAGIC, STATE_FORMAT));
+        storage.save(&envelope::seal(file.map_err(io::Error::other)?))
     }
 
     /// A damaged state is set aside and the device starts empty, for the daemon to mend.
@@ -163,16 +161,14 @@ impl State {
 
     /// `None` if the bytes are damaged.
     fn decode(bytes: &[u8]) -> Option<Result<Self, DeviceError>> {
-        let (format, rest) = bytes.strip_prefix(MAGIC)?.split_first_chunk()?;
-        if u32::from_le_bytes(*format) > STATE_FORMAT {
-            return Some(Err(DeviceError::Newer(u32::from_le_bytes(*format))));
+        let (format, body) = envelope::open(MAGIC, bytes)?;
+        if format > STATE_FORMAT {
+            return Some(Err(DeviceError::Newer(format)));
         }
-        let (body, checksum) = rest.split_last_chunk::<32>()?;
-        (Digest::of(&bytes[..bytes.len() - checksum.len()]).0 == *checksum).then_some(())?;
         let program = |(spec, image): Saved| {
             Ok(Program { spec, parser: Parser::new(Release::from_image(&image)?.into()).into() })
         };
-        match postcard::from_bytes::<State<Saved>>(body).ok()?.convert(program) {
+        match postcard::from_bytes::<State<Saved>>(body?).ok()?.convert(program) {
             Err(newer @ ImageError::Version(_)) => Some(Err(newer.into())),
             other => other.ok().map(Ok),
         }

@@ -3,7 +3,7 @@
 use std::ops::ControlFlow;
 use std::path::Path;
 
-use p3_tables::Digest;
+use p3_tables::envelope::{self, take_part};
 
 use crate::backend::Transaction;
 use crate::{DiskBackend, LEDGER_FORMAT, Ledger, StoreError, disk};
@@ -13,17 +13,14 @@ const MAGIC: &[u8; 8] = b"\x89P3BAK\r\n";
 impl Ledger {
     /// Every record, as of one moment.
     pub fn backup(&self) -> Result<Vec<u8>, StoreError> {
-        let mut backup = [MAGIC.as_slice(), &LEDGER_FORMAT.to_le_bytes()].concat();
+        let mut backup = envelope::begin(MAGIC, LEDGER_FORMAT);
         self.backend.scan("", "~", &mut |key, _, value| {
             for part in [key.as_bytes(), value] {
-                backup.extend((part.len() as u64).to_le_bytes());
-                backup.extend(part);
+                envelope::put_part(&mut backup, part);
             }
             ControlFlow::Continue(())
         })?;
-        let checksum = Digest::of(&backup);
-        backup.extend(checksum.0);
-        Ok(backup)
+        Ok(envelope::seal(backup))
     }
 }
 
@@ -31,21 +28,17 @@ impl DiskBackend {
     /// Makes a ledger in `directory`, which must hold none, from what [`Ledger::backup`] gave.
     pub fn restore(directory: &Path, backup: &[u8]) -> Result<(), StoreError> {
         let damaged = || StoreError::Damaged("the backup is cut off, is no backup, or".to_owned());
-        let (format, rest) =
-            backup.strip_prefix(MAGIC).and_then(<[u8]>::split_first_chunk).ok_or_else(damaged)?;
-        if u32::from_le_bytes(*format) > LEDGER_FORMAT {
-            return Err(StoreError::Newer("the backup".to_owned(), u32::from_le_bytes(*format)));
+        let (format, body) = envelope::open(MAGIC, backup).ok_or_else(damaged)?;
+        if format > LEDGER_FORMAT {
+            return Err(StoreError::Newer("the backup".to_owned(), format));
         }
-        let (mut body, checksum) = rest.split_last_chunk::<32>().ok_or_else(damaged)?;
-        if Digest::of(&backup[..backup.len() - checksum.len()]).0 != *checksum {
-            return Err(damaged());
-        }
+        let mut body = body.ok_or_else(damaged)?;
         let mut records = Transaction::default();
         while !body.is_empty() {
             let key = take_part(&mut body)
-                .and_then(|key| String::from_utf8(key).ok())
+                .and_then(|key| String::from_utf8(key.to_vec()).ok())
                 .ok_or_else(damaged)?;
-            records.write.push((key, Some(take_part(&mut body).ok_or_else(damaged)?)));
+            records.write.push((key, Some(take_part(&mut body).ok_or_else(damaged)?.to_vec())));
         }
         let _lock = disk::claim(directory)?;
         if directory.join(disk::FILE).try_exists()? {
@@ -53,9 +46,4 @@ impl DiskBackend {
         }
         disk::create(directory, records)
     }
-}
-
-fn take_part(body: &mut &[u8]) -> Option<Vec<u8>> {
-    let length = u64::from_le_bytes(body.split_off(..8)?.try_into().ok()?);
-    body.split_off(..usize::try_from(length).ok()?).map(<[u8]>::to_vec)
 }

@@ -3,7 +3,7 @@
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
-use crate::{Digest, InvalidTables, Layer, Manifest, Release};
+use crate::{InvalidTables, Layer, Manifest, Release, envelope};
 
 const MAGIC: &[u8; 8] = b"\x89P3IMG\r\n";
 
@@ -41,30 +41,25 @@ pub fn is_image(bytes: &[u8]) -> bool {
 impl Release {
     /// The release as a versioned, checksummed file.
     pub fn to_image(&self) -> Vec<u8> {
-        let mut image = [MAGIC.as_slice(), &IMAGE_VERSION.to_le_bytes()].concat();
+        let mut image = envelope::begin(MAGIC, IMAGE_VERSION);
         let mut seen = HashSet::new();
         let layers = self.layers().iter().filter(|layer| seen.insert(layer.digest()));
         for part in [self.encoded_manifest()].into_iter().chain(layers.map(|l| l.encoded())) {
-            image.extend((part.len() as u64).to_le_bytes());
-            image.extend(part);
+            envelope::put_part(&mut image, part);
         }
-        let checksum = Digest::of(&image);
-        image.extend(checksum.0);
-        image
+        envelope::seal(image)
     }
 
     /// Reads and checks an image.
     pub fn from_image(image: &[u8]) -> Result<Self, ImageError> {
-        let rest = image.strip_prefix(MAGIC).ok_or(ImageError::NotAnImage)?;
-        let (version, rest) = rest.split_first_chunk().ok_or(ImageError::Checksum)?;
-        match u32::from_le_bytes(*version) {
-            IMAGE_VERSION => {}
-            other => return Err(ImageError::Version(other)),
+        if !is_image(image) {
+            return Err(ImageError::NotAnImage);
         }
-        let (mut body, checksum) = rest.split_last_chunk::<32>().ok_or(ImageError::Checksum)?;
-        if Digest::of(&image[..image.len() - checksum.len()]).0 != *checksum {
-            return Err(ImageError::Checksum);
-        }
+        let mut body = match envelope::open(MAGIC, image) {
+            Some((IMAGE_VERSION, Some(body))) => body,
+            Some((IMAGE_VERSION, None)) | None => return Err(ImageError::Checksum),
+            Some((other, _)) => return Err(ImageError::Version(other)),
+        };
         let manifest = Manifest::decode(take_part(&mut body)?)?;
         let mut found = HashMap::new();
         while !body.is_empty() {
@@ -77,10 +72,5 @@ impl Release {
 }
 
 fn take_part<'a>(body: &mut &'a [u8]) -> Result<&'a [u8], ImageError> {
-    let part = body.split_first_chunk().and_then(|(length, rest)| {
-        rest.split_at_checked(usize::try_from(u64::from_le_bytes(*length)).ok()?)
-    });
-    let (part, rest) = part.ok_or(ImageError::Undecodable("part of the image"))?;
-    *body = rest;
-    Ok(part)
+    envelope::take_part(body).ok_or(ImageError::Undecodable("part of the image"))
 }

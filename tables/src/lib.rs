@@ -6,6 +6,9 @@
 
 mod assembly;
 mod digest;
+// Shared with the crates that store things, and no part of the promised interface.
+#[doc(hidden)]
+pub mod envelope;
 mod explain;
 mod image;
 mod layer;

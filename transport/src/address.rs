@@ -9,8 +9,7 @@ use std::{env, fmt, io};
 use crate::TransportError;
 
 /// Where a server listens.
-#[derive(Clone, Debug, PartialEq, Eq, serde::Deserialize)]
-#[serde(try_from = "String")]
+#[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Address {
     /// A host name or an IP address, and a port.
@@ -62,14 +61,6 @@ impl FromStr for Address {
             None => tcp(),
         };
         address.ok_or_else(|| TransportError::BadAddress(text.to_owned()))
-    }
-}
-
-impl TryFrom<String> for Address {
-    type Error = TransportError;
-
-    fn try_from(text: String) -> Result<Self, TransportError> {
-        text.parse()
     }
 }
 
