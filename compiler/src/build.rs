@@ -217,6 +217,7 @@ fn link(spec: &Spec<'_>, layers: &[BuiltLayer]) -> Result<Release, p3_tables::In
             .zip(layers)
             .map(|(l, built)| (l.name.to_string(), digest(built)))
             .collect(),
+        secrets: Vec::new(),
     };
     Release::link(manifest, tables)
 }

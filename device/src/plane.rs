@@ -70,9 +70,9 @@ impl Plane {
             None => parser.parse(packets, &mut worker.batch),
         };
         counters.count(results.clone(), &mut worker.tally);
-        self.taps.offer(counters.release, &results);
+        self.taps.offer(parser.release(), &results);
         if let Some(output) = self.output.get() {
-            output.write(counters.release, results.clone(), &mut worker.lines);
+            output.write(parser.release(), results.clone(), &mut worker.lines);
         }
         Ok(then(counters.release, results))
     }

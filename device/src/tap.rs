@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use arc_swap::ArcSwap;
 use p3_engine::Results;
 use p3_proto::v1;
-use p3_tables::ReleaseId;
+use p3_tables::Release;
 use tokio::sync::mpsc;
 
 /// Watchers of one device.
@@ -54,7 +54,7 @@ impl Taps {
         self.0.load().iter().any(|open| Arc::ptr_eq(open, &tap)).then_some(receiver)
     }
 
-    pub fn offer(&self, release: ReleaseId, results: &Results<'_>) {
+    pub fn offer(&self, release: &Release, results: &Results<'_>) {
         for tap in self.0.load().iter().filter(|tap| !tap.samples.is_closed()) {
             let earned = BURST + (tap.opened.elapsed().as_nanos() / tap.interval.as_nanos()) as u64;
             let spend = |spent: u64| (spent < earned).then(|| spent.max(earned - BURST) + 1);
@@ -66,9 +66,11 @@ impl Taps {
                     break;
                 };
                 let skipped = tap.skipped.swap(0, Ordering::Relaxed);
+                let mut parsed = result.to_parsed();
+                release.hide_secrets(&mut parsed);
                 room.send(v1::TapSample {
-                    release: release.to_string(),
-                    result: Some(result.to_parsed().into()),
+                    release: release.id().to_string(),
+                    result: Some(parsed.into()),
                     skipped,
                 });
                 left -= 1;

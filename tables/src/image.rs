@@ -7,8 +7,9 @@ use crate::{InvalidTables, Layer, Manifest, Release, envelope};
 
 const MAGIC: &[u8; 8] = b"\x89P3IMG\r\n";
 
-/// The newest format of images, layers and manifests that this version reads, and the one it writes.
-pub const IMAGE_VERSION: u32 = 1;
+/// The newest format of images and manifests that this version reads. Format 2 adds secrets; a
+/// release that has none is written in format 1.
+pub const IMAGE_VERSION: u32 = 2;
 
 /// Why bytes are not an image, a layer or a manifest.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -19,7 +20,7 @@ pub enum ImageError {
     NotAnImage,
     /// Another version of the product wrote it.
     #[error(
-        "the tables are in format {0}, and this version reads format {IMAGE_VERSION}; upgrade it"
+        "the tables are in format {0}, and this version reads up to format {IMAGE_VERSION}; upgrade it"
     )]
     Version(u32),
     /// It was cut off or altered.
@@ -41,7 +42,7 @@ pub fn is_image(bytes: &[u8]) -> bool {
 impl Release {
     /// The release as a versioned, checksummed file.
     pub fn to_image(&self) -> Vec<u8> {
-        let mut image = envelope::begin(MAGIC, IMAGE_VERSION);
+        let mut image = envelope::begin(MAGIC, self.manifest().version());
         let mut seen = HashSet::new();
         let layers = self.layers().iter().filter(|layer| seen.insert(layer.digest()));
         for part in [self.encoded_manifest()].into_iter().chain(layers.map(|l| l.encoded())) {
@@ -56,8 +57,8 @@ impl Release {
             return Err(ImageError::NotAnImage);
         }
         let mut body = match envelope::open(MAGIC, image) {
-            Some((IMAGE_VERSION, Some(body))) => body,
-            Some((IMAGE_VERSION, None)) | None => return Err(ImageError::Checksum),
+            Some((1..=IMAGE_VERSION, Some(body))) => body,
+            Some((1..=IMAGE_VERSION, None)) | None => return Err(ImageError::Checksum),
             Some((other, _)) => return Err(ImageError::Version(other)),
         };
         let manifest = Manifest::decode(take_part(&mut body)?)?;

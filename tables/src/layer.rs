@@ -6,7 +6,10 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use crate::model::{Cell, HeadIndex, LayerTables, Source};
-use crate::{Bytes, Digest, IMAGE_VERSION, ImageError, InvalidTables, validate};
+use crate::{Bytes, Digest, ImageError, InvalidTables, validate};
+
+/// The only format of layers so far.
+const LAYER_VERSION: u32 = 1;
 
 /// One layer's tables, known to be valid, with their encoding and its hash.
 #[derive(Debug)]
@@ -30,13 +33,16 @@ impl Layer {
     /// Checks `tables`.
     pub fn new(tables: LayerTables) -> Result<Self, InvalidTables> {
         validate::layer(&tables)?;
-        let encoded = encode(&tables);
+        let encoded = encode(LAYER_VERSION, &tables);
         Ok(Self { digest: Digest::of(&encoded), tables, encoded })
     }
 
     /// Reads and checks what [`Layer::encoded`] gave.
     pub fn decode(encoded: Vec<u8>) -> Result<Self, ImageError> {
-        let tables = decode(&encoded, "layer")?;
+        let tables = match version(&encoded, "layer")? {
+            (LAYER_VERSION, body) => decode(body, "layer")?,
+            (other, _) => return Err(ImageError::Version(other)),
+        };
         validate::layer(&tables)?;
         Ok(Self { digest: Digest::of(&encoded), tables, encoded })
     }
@@ -72,20 +78,23 @@ impl Layer {
 }
 
 /// Layers and manifests are stored and sent apart from images, so each carries the version too.
-pub(crate) fn encode(value: &impl Serialize) -> Vec<u8> {
-    postcard::to_stdvec(&(IMAGE_VERSION, value)).expect("plain data always encodes")
+pub(crate) fn encode(version: u32, value: &impl Serialize) -> Vec<u8> {
+    postcard::to_stdvec(&(version, value)).expect("plain data always encodes")
+}
+
+/// The version that [`encode`] wrote, and what follows it.
+pub(crate) fn version<'a>(
+    bytes: &'a [u8],
+    part: &'static str,
+) -> Result<(u32, &'a [u8]), ImageError> {
+    postcard::take_from_bytes(bytes).or(Err(ImageError::Undecodable(part)))
 }
 
 pub(crate) fn decode<T: DeserializeOwned>(
     bytes: &[u8],
     part: &'static str,
 ) -> Result<T, ImageError> {
-    let (version, rest) =
-        postcard::take_from_bytes(bytes).or(Err(ImageError::Undecodable(part)))?;
-    if version != IMAGE_VERSION {
-        return Err(ImageError::Version(version));
-    }
-    match postcard::take_from_bytes(rest) {
+    match postcard::take_from_bytes(bytes) {
         Ok((value, [])) => Ok(value),
         _ => Err(ImageError::Undecodable(part)),
     }

@@ -4,7 +4,7 @@
 //! This crate knows nothing of P3 source. A [`Layer`] or a [`Release`] can only be made from
 //! tables that passed the check, so whoever holds one need not check again.
 
-mod assembly;
+pub mod assembly;
 mod digest;
 // Shared with the crates that store things, and no part of the promised interface.
 #[doc(hidden)]

@@ -8,11 +8,12 @@ use serde::{Deserialize, Serialize};
 use crate::model::{Cell, HeadIndex, Register};
 use crate::validate::{self, at_most, require};
 use crate::{
-    Bytes, Digest, HeaderId, ImageError, InvalidTables, Key, Layer, ReleaseId, layer, limits,
+    Bytes, Digest, HeaderId, ImageError, InvalidTables, Key, Layer, Parsed, ReleaseId, layer,
+    limits,
 };
 
 /// All of a release but its layers' tables, which it names by hash. Like the
-/// [model](crate::model), it is the encoding of image format 1.
+/// [model](crate::model), it is closed, as its fields are its encoding.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Manifest {
     /// The size of a cell's register file (`creglen`).
@@ -23,21 +24,45 @@ pub struct Manifest {
     pub inputs: Vec<Register>,
     /// The pipeline: each layer's name and hash.
     pub layers: Vec<(String, Digest)>,
+    /// The secret registers, as names of layer and register, sorted. They follow the other fields
+    /// in format 2.
+    #[serde(skip)]
+    pub secrets: Vec<(String, String)>,
 }
 
 impl Manifest {
     /// Reads and checks what [`Release::encoded_manifest`] gave.
     pub fn decode(bytes: &[u8]) -> Result<Self, ImageError> {
-        let manifest: Self = layer::decode(bytes, "manifest")?;
+        let manifest = match layer::version(bytes, "manifest")? {
+            (1, body) => layer::decode(body, "manifest")?,
+            (2, body) => {
+                let (plain, secrets): (Self, _) = layer::decode(body, "manifest")?;
+                Self { secrets, ..plain }
+            }
+            (other, _) => return Err(ImageError::Version(other)),
+        };
         manifest.check()?;
-        if layer::encode(&manifest) != bytes {
+        if manifest.encode() != bytes {
             // A padded encoding would give one release two ids.
             return Err(ImageError::Undecodable("manifest"));
         }
         Ok(manifest)
     }
 
+    /// The oldest format that can hold it.
+    pub(crate) fn version(&self) -> u32 {
+        if self.secrets.is_empty() { 1 } else { 2 }
+    }
+
+    fn encode(&self) -> Vec<u8> {
+        match self.version() {
+            1 => layer::encode(1, self),
+            version => layer::encode(version, &(self, &self.secrets)),
+        }
+    }
+
     fn check(&self) -> validate::Checked {
+        require(self.secrets.is_sorted_by(|a, b| a < b), "the secrets are not in order")?;
         validate::register_file(self.register_file)?;
         at_most(self.protocols.len(), limits::PROTOCOLS, "protocols")?;
         at_most(self.layers.len(), limits::LAYERS, "layers")?;
@@ -97,7 +122,15 @@ impl Release {
             };
             link().map_err(|error| error.within(format_args!("layer {name}")))?;
         }
-        let encoded_manifest = layer::encode(&manifest);
+        for (layer, register) in &manifest.secrets {
+            let place = manifest.layers.iter().position(|(name, _)| name == layer);
+            let cells = place.into_iter().flat_map(|place| &layers[place].tables().cells);
+            if !cells.flat_map(|cell| &cell.registers).any(|found| found.name == *register) {
+                let problem = format!("the secret {register:?} is no register of layer {layer:?}");
+                return Err(InvalidTables::new(problem));
+            }
+        }
+        let encoded_manifest = manifest.encode();
         let id = ReleaseId(Digest::of(&encoded_manifest));
         Ok(Self { id, manifest, encoded_manifest, layers, ids, takers })
     }
@@ -120,6 +153,16 @@ impl Release {
     /// The layers, in the order of the pipeline.
     pub fn layers(&self) -> &[Arc<Layer>] {
         &self.layers
+    }
+
+    /// Takes the secret registers out of a result.
+    pub fn hide_secrets(&self, parsed: &mut Parsed) {
+        let secrets = &self.manifest.secrets;
+        for layer in parsed.layers.iter_mut().filter(|_| !secrets.is_empty()) {
+            layer.registers.retain(|(name, _)| {
+                secrets.binary_search_by(|(l, r)| (l, r).cmp(&(&layer.layer, name))).is_err()
+            });
+        }
     }
 
     /// The id of the protocol with this name.

@@ -41,18 +41,7 @@ pub enum Command {
         /// A spec or a library
         file: String,
     },
-    /// Compile a spec to assembly or to an image
-    #[command(after_help = "Example:\n  p3ctl compile examples/full.p3 --emit image -o full.p3i")]
-    Compile {
-        /// A spec or an image
-        file: String,
-        /// What to write
-        #[arg(long)]
-        emit: Emit,
-        /// Where to write it [default: standard output]
-        #[arg(short, long, value_name = "OUT")]
-        output: Option<PathBuf>,
-    },
+    Compile(crate::compile::CompileArgs),
     /// Parse a capture with a spec, with no daemon
     #[command(after_help = "Example:\n  tcpdump -Uw - | p3ctl parse examples/full.p3 -")]
     Parse {
@@ -228,14 +217,6 @@ pub enum DeviceCommand {
         #[arg(long, value_name = "N")]
         count: Option<u64>,
     },
-}
-
-#[derive(Clone, Copy, ValueEnum)]
-pub enum Emit {
-    /// The tables as text
-    Asm,
-    /// The release as one file
-    Image,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]

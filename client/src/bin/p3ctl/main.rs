@@ -2,8 +2,10 @@
 
 mod arguments;
 mod builds;
+mod compile;
 mod devices;
 mod failure;
+mod load;
 mod offline;
 mod output;
 mod packets;
@@ -47,9 +49,7 @@ impl Session<'_> {
 fn run(arguments: Arguments, out: &mut Output) -> Done {
     let command = match arguments.command {
         Command::Check { file } => return offline::check(&file, out),
-        Command::Compile { file, emit, output } => {
-            return offline::compile(&file, emit, output.as_deref(), out);
-        }
+        Command::Compile(arguments) => return compile::run(&arguments, out),
         Command::Parse { file, engine, explain, capture } => {
             return offline::parse(&file, engine, explain, &capture, out);
         }

@@ -1,20 +1,15 @@
 //! The commands that need no daemon.
 
-use std::fs::{self, File};
-use std::io::{IsTerminal, Read};
-use std::path::Path;
-use std::sync::Arc;
-
 use p3_compiler::{Build, Compiler, Place};
 use p3_engine::{Batch, Parser};
 use p3_files::DiskSources;
 use p3_tables::model::Cell;
 use p3_tables::{MatchedRow, Release};
-use serde_json::json;
 
-use crate::arguments::{CaptureArgs, Emit, Engine};
+use crate::arguments::{CaptureArgs, Engine};
 use crate::failure::{Done, Failure};
-use crate::output::{Output, count, write_file};
+use crate::load::load;
+use crate::output::{Output, count};
 use crate::packets::{Packets, Printer, Row};
 
 pub fn check(file: &str, out: &mut Output) -> Done {
@@ -29,72 +24,6 @@ pub fn check(file: &str, out: &mut Output) -> Done {
         _ if out.is_json => Ok(()),
         Some(release) => out.line(format!("{file}: ok, {}, {warnings}, release {:.12}", count(release.layers().len(), "layer"), release.id())),
         None => out.line(format!("{file}: ok as a library, {warnings}; its statements are checked in the specs that import it")),
-    }
-}
-
-/// A release from an image, or from a spec with the build that made it.
-fn load(
-    file: &str,
-    out: &mut Output,
-    errors_are_result: bool,
-) -> Result<(Arc<Release>, Option<Build>), Failure> {
-    let mut start = Vec::new();
-    let is_file = Path::new(file).is_file();
-    if is_file
-        && File::open(file).and_then(|file| file.take(16).read_to_end(&mut start)).is_ok()
-        && p3_tables::is_image(&start)
-    {
-        let image = fs::read(file).map_err(|error| Failure::file(file, error))?;
-        return Ok((
-            Release::from_image(&image).map_err(|error| Failure::file(file, error))?.into(),
-            None,
-        ));
-    }
-    let build = Compiler::new().build(file, &DiskSources::anywhere());
-    if errors_are_result && build.release().is_none() {
-        out.diagnostics_as_result(build.diagnostics())?;
-    } else {
-        out.diagnostics(build.diagnostics());
-    }
-    match build.release().cloned() {
-        Some(release) => Ok((release, Some(build))),
-        None if build.diagnostics().iter().any(|found| found.is_error()) => {
-            Err(Failure::file(file, "it has errors"))
-        }
-        None => Err(Failure::file(
-            file,
-            "it is a library, not a spec: it lacks `lreglen`, `creglen`, `pset` and `lset`",
-        )),
-    }
-}
-
-pub fn compile(file: &str, emit: Emit, to: Option<&Path>, out: &mut Output) -> Done {
-    let (release, build) = load(file, out, true)?;
-    let bytes = match emit {
-        Emit::Asm => release.assembly().to_string().into_bytes(),
-        Emit::Image => release.to_image(),
-    };
-    let id = release.id().to_string();
-    let Some(path) = to.filter(|path| *path != Path::new("-")) else {
-        return match emit {
-            Emit::Asm if out.is_json => {
-                out.json(&json!({ "release": id, "assembly": String::from_utf8_lossy(&bytes) }))
-            }
-            Emit::Image if out.is_json || std::io::stdout().is_terminal() => {
-                Err(Failure::Message("an image is binary; name a file with -o".into()))
-            }
-            _ => out.bytes(&bytes),
-        };
-    };
-    let real = fs::canonicalize(path).unwrap_or_default();
-    if build.iter().flat_map(Build::files).any(|source| Path::new(&source.identity) == real) {
-        return Err(Failure::file(path, "it is a source of this spec, and is not overwritten"));
-    }
-    write_file(path, &bytes)?;
-    if out.is_json {
-        out.json(&json!({ "release": id, "output": path.to_string_lossy(), "bytes": bytes.len() }))
-    } else {
-        Ok(())
     }
 }
 

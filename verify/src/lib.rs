@@ -1,0 +1,1 @@
+//! Proofs about tables. This crate knows nothing of files or gRPC.
