@@ -49,9 +49,9 @@ fn an_image_parses_as_its_spec_does() {
     text(&site, "compile specs/full.p3 --emit asm -o specs/lib/ip.p3").failed("is not overwritten");
 
     let mut image = fs::read(site.path("full.p3i")).unwrap();
-    image[8] = 2;
+    image[8] = 3;
     fs::write(site.path("full.p3i"), image).unwrap();
-    site.ctl("parse full.p3i specs/sample.pcap").failed("in format 2");
+    site.ctl("parse full.p3i specs/sample.pcap").failed("in format 3");
 }
 
 #[test]
