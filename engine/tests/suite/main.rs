@@ -2,6 +2,7 @@
 
 mod agreement;
 mod allocation;
+mod assembly;
 mod examples;
 mod native;
 mod samples;

@@ -1,6 +1,7 @@
 //! Makes a release of whatever file the user names.
 
-use std::fs::{self, File};
+use std::error::Error;
+use std::fs::File;
 use std::io::Read;
 use std::path::Path;
 use std::sync::Arc;
@@ -8,27 +9,41 @@ use std::sync::Arc;
 use p3_compiler::{Build, Compiler};
 use p3_files::DiskSources;
 use p3_tables::Release;
+use p3_tables::assembly::is_assembly;
 
 use crate::failure::Failure;
 use crate::output::Output;
 
-/// A release from an image, or from a spec with the build that made it.
+/// How much of a file is looked at to tell what it is. Comments may stand before assembly's first line.
+const START: u64 = 64 << 10;
+/// The size of the largest image or assembly, in MiB.
+const LARGEST: u64 = 512;
+
+/// The release in `file`, if that is an image or assembly. The compiler reports on any other.
+fn tables(file: &str) -> Option<Result<Release, Failure>> {
+    let mut opened = Path::new(file).is_file().then(|| File::open(file).ok())??;
+    let mut bytes = Vec::new();
+    opened.by_ref().take(START).read_to_end(&mut bytes).ok()?;
+    let is_image = p3_tables::is_image(&bytes);
+    let is_tables = is_image || is_assembly(&bytes);
+    let read = || -> Result<Release, Box<dyn Error>> {
+        if opened.metadata()?.len() > LARGEST << 20 {
+            return Err(format!("it is larger than the limit of {LARGEST} MiB").into());
+        }
+        opened.read_to_end(&mut bytes)?;
+        Ok(if is_image { Release::from_image(&bytes)? } else { Release::from_assembly(&bytes)? })
+    };
+    is_tables.then(read).map(|read| read.map_err(|error| Failure::file(file, error)))
+}
+
+/// A release from an image or from assembly, or from a spec with the build that made it.
 pub fn load(
     file: &str,
     out: &mut Output,
     errors_are_result: bool,
 ) -> Result<(Arc<Release>, Option<Build>), Failure> {
-    let mut start = Vec::new();
-    let is_file = Path::new(file).is_file();
-    if is_file
-        && File::open(file).and_then(|file| file.take(16).read_to_end(&mut start)).is_ok()
-        && p3_tables::is_image(&start)
-    {
-        let image = fs::read(file).map_err(|error| Failure::file(file, error))?;
-        return Ok((
-            Release::from_image(&image).map_err(|error| Failure::file(file, error))?.into(),
-            None,
-        ));
+    if let Some(release) = tables(file) {
+        return Ok((release?.into(), None));
     }
     let build = Compiler::new().build(file, &DiskSources::anywhere());
     if errors_are_result && build.release().is_none() {
