@@ -3,6 +3,7 @@
 //! This crate knows none of the product's crates, so that what it makes owes nothing to them.
 
 pub mod frames;
+pub mod model;
 pub mod process;
 pub mod site;
 pub mod specs;

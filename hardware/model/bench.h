@@ -1,0 +1,190 @@
+// A test bench around the Verilated core: an AXI4-Lite master, a packet source and a result sink.
+// The clock runs only inside these calls, so the same calls always give the same clocks.
+
+#pragma once
+
+#include <cstdint>
+#include <cstring>
+#include <deque>
+#include <stdexcept>
+#include <vector>
+
+#include "Vp3_core.h"
+#include "verilated.h"
+
+using Words = std::vector<uint32_t>;
+
+struct Packet {
+    std::vector<uint8_t> user, bytes;
+};
+
+class Bench {
+public:
+    static constexpr uint32_t RESULT_WORDS = sizeof(Vp3_core::m_axis_tdata) / 4;
+
+    // Percentages of clocks in which the source pauses, and in which the sink is not ready.
+    uint32_t pauses = 0, stalls = 0;
+    // Whether a packet that has been sent goes to the back of the queue.
+    bool repeats = false;
+    // If above 0, that many row writes from now `flip_mask` is XORed into the data.
+    uint32_t flip_after = 0, flip_mask = 0;
+    // The words written to rows, and the writes to the bank switch.
+    uint32_t row_writes = 0, switches = 0;
+    std::deque<Packet> queue;
+    // For each result: its `tid`, the clocks of its packet's last beat and of itself, and `tdata`.
+    Words results;
+
+    explicit Bench(VerilatedContext* context) : core(context) { reset(); }
+
+    // What was on its way through the core is lost.
+    void reset() {
+        core.s_axis_tvalid = core.s_axil_awvalid = core.s_axil_wvalid = core.s_axil_arvalid = 0;
+        core.s_axil_bready = core.s_axil_rready = 1;
+        core.aresetn = core.aclk = 0;
+        core.eval();
+        edge();
+        core.aresetn = 1;
+        entered.clear();
+        sent = 0;
+        offered = false;
+    }
+
+    uint32_t read(uint32_t address) {
+        core.s_axil_araddr = address & 0xfff;
+        core.s_axil_arvalid = 1;
+        until(core.s_axil_arready);
+        tick();
+        core.s_axil_arvalid = 0;
+        until(core.s_axil_rvalid);
+        const uint32_t word = core.s_axil_rdata;
+        tick();
+        return word;
+    }
+
+    void write(uint32_t address, uint32_t word) {
+        const bool to_row = (address & 0xc00) == 0x400;
+        row_writes += to_row;
+        switches += address == 0x00c;
+        if (to_row && flip_after > 0 && --flip_after == 0) word ^= flip_mask;
+        core.s_axil_awaddr = address & 0xfff;
+        core.s_axil_wdata = word;
+        core.s_axil_wstrb = 0xf;
+        core.s_axil_awvalid = core.s_axil_wvalid = 1;
+        until(core.s_axil_awready);
+        tick();
+        core.s_axil_awvalid = core.s_axil_wvalid = 0;
+        until(core.s_axil_bvalid);
+        tick();
+    }
+
+    // Runs until every packet has its result, or nothing has come out for a long time.
+    void drain() {
+        for (uint32_t quiet = 0; (!queue.empty() || !entered.empty()) && quiet < PATIENCE; ++quiet) {
+            const size_t before = results.size();
+            tick();
+            if (results.size() > before) quiet = 0;
+        }
+    }
+
+private:
+    static constexpr uint32_t PATIENCE = 100000;
+    static constexpr size_t BEAT = sizeof(Vp3_core::s_axis_tdata);
+
+    Vp3_core core;
+    uint64_t random = 0x9e3779b97f4a7c15;
+    uint32_t clock = 0, next_id = 0;
+    // The clock of the last beat of each packet that is in the core.
+    std::deque<uint32_t> entered;
+    // The bytes of the first packet in the queue that the core has taken.
+    size_t sent = 0;
+    // A result that the core offered, and the sink did not take.
+    bool offered = false;
+    Words on_offer;
+
+    uint32_t noise() {
+        random ^= random << 13, random ^= random >> 7, random ^= random << 17;
+        return random >> 32;
+    }
+
+    bool chance(uint32_t percent) { return noise() % 100 < percent; }
+
+    template <class Port>
+    static void put(Port& port, const std::vector<uint8_t>& bytes) {
+        auto* to = reinterpret_cast<uint8_t*>(&port);
+        for (size_t at = 0; at < sizeof port; ++at) to[at] = at < bytes.size() ? bytes[at] : 0;
+    }
+
+    // Lanes that `tkeep` leaves out, and `tuser` after the first beat, carry noise.
+    void offer_beat() {
+        const Packet& packet = queue.front();
+        std::vector<uint8_t> data(BEAT), keep((BEAT + 7) / 8), user = packet.user;
+        for (size_t lane = 0; lane < BEAT; ++lane) {
+            const bool kept = sent + lane < packet.bytes.size();
+            data[lane] = kept ? packet.bytes[sent + lane] : noise();
+            keep[lane / 8] |= kept << lane % 8;
+        }
+        if (sent > 0) user.assign(8, noise());
+        put(core.s_axis_tdata, data);
+        put(core.s_axis_tkeep, keep);
+        put(core.s_axis_tuser, user);
+        core.s_axis_tlast = sent + BEAT >= packet.bytes.size();
+        core.s_axis_tid = next_id;
+        core.s_axis_tvalid = 1;
+    }
+
+    void beat_taken() {
+        core.s_axis_tvalid = 0;
+        sent += BEAT;
+        if (!core.s_axis_tlast) return;
+        entered.push_back(clock);
+        if (repeats) queue.push_back(queue.front());
+        queue.pop_front();
+        sent = 0;
+        ++next_id;
+    }
+
+    // Takes a result if the sink is ready, and holds the core to the rules of AXI4-Stream.
+    void watch_results() {
+        if (!core.m_axis_tvalid) {
+            if (offered) throw std::logic_error("the core withdrew a result");
+            return;
+        }
+        Words result(RESULT_WORDS);
+        std::memcpy(result.data(), &core.m_axis_tdata, sizeof core.m_axis_tdata);
+        if (offered && result != on_offer) throw std::logic_error("the core changed a result");
+        if (entered.empty()) throw std::logic_error("the core gave a result for no packet");
+        offered = !core.m_axis_tready;
+        if (offered) {
+            on_offer = result;
+            return;
+        }
+        results.insert(results.end(), {core.m_axis_tid, entered.front(), clock});
+        results.insert(results.end(), result.begin(), result.end());
+        entered.pop_front();
+    }
+
+    void edge() {
+        core.aclk = 1;
+        core.eval();
+        core.aclk = 0;
+        core.eval();
+    }
+
+    // No output of the core depends on an input in the same clock, so all can be read beforehand.
+    void tick() {
+        if (!core.s_axis_tvalid && !queue.empty() && !chance(pauses)) offer_beat();
+        core.m_axis_tready = !chance(stalls);
+        watch_results();
+        const bool taken = core.s_axis_tvalid && core.s_axis_tready;
+        edge();
+        if (taken) beat_taken();
+        ++clock;
+    }
+
+    void until(const CData& signal) {
+        for (uint32_t waited = 0; !signal; ++waited) {
+            if (waited == PATIENCE) throw std::logic_error("the control port does not answer");
+            tick();
+        }
+    }
+};

@@ -1,0 +1,175 @@
+//! Loads a core's idle bank, checks it and switches to it.
+//!
+//! The driver keeps no copy of the tables. It reads the words that a configuration needs, so it is
+//! right whatever an earlier driver, a reset or the power left in them.
+
+use std::sync::Arc;
+
+use p3_tables::Setup;
+
+use crate::counts::{self, Metered};
+use crate::map::{Bank, Place};
+use crate::port::Port;
+use crate::{Configuration, CoreError, Counts, Geometry, Outcome, Registers};
+
+/// A core, and what is known to be in its banks.
+pub struct Core {
+    port: Port,
+    running: Option<Bank>,
+    known: [Option<Metered>; 2],
+    /// The last counts of banks that have since been overwritten.
+    retired: Vec<Counts>,
+    unparsed: u32,
+}
+
+impl Core {
+    /// Takes over the core behind `registers`, which goes on running what it ran.
+    pub fn attach(registers: Box<dyn Registers>) -> Result<Self, CoreError> {
+        let mut port = Port::open(registers)?;
+        let (running, unparsed) = (port.banks()?.running(), counts::unparsed(&mut port)?);
+        Ok(Self { port, running, known: [None, None], retired: Vec::new(), unparsed })
+    }
+
+    /// The geometry that it was built with.
+    pub fn geometry(&self) -> Geometry {
+        self.port.geometry
+    }
+
+    /// Fails if the core has been reset, or is gone, since the driver attached.
+    pub fn check(&mut self) -> Result<(), CoreError> {
+        if self.port.banks()?.running() == self.running { Ok(()) } else { Err(CoreError::Reset) }
+    }
+
+    /// Whether packets are being parsed, with known tables or not.
+    pub fn is_running(&self) -> bool {
+        self.running.is_some()
+    }
+
+    /// What packets are being parsed with, if that is known.
+    pub fn active(&self) -> Option<&Arc<Configuration>> {
+        Some(&self.known[self.running?.index()].as_ref()?.configuration)
+    }
+
+    fn idle(&self) -> Bank {
+        self.running.map_or(Bank(false), Bank::other)
+    }
+
+    fn is_known_to_hold(&self, bank: Bank, configuration: &Configuration) -> bool {
+        let known = self.known[bank.index()].as_ref();
+        known
+            .is_some_and(|known| known.configuration.release().id() == configuration.release().id())
+    }
+
+    /// The first word of `bank` that is not as `runs` has it.
+    fn difference(
+        &mut self,
+        bank: Bank,
+        runs: &[(Place, Vec<u32>)],
+    ) -> Result<Option<CoreError>, CoreError> {
+        for (from, words) in runs {
+            let found = self.port.read(bank, *from, words.len())?;
+            if let Some(nth) = (0..words.len()).find(|&nth| found[nth] != words[nth]) {
+                let place = from.plus(nth).to_string();
+                self.check()?;
+                return Ok(Some(CoreError::ReadBack {
+                    place,
+                    wanted: words[nth],
+                    found: found[nth],
+                }));
+            }
+        }
+        Ok(None)
+    }
+
+    fn learn(&mut self, bank: Bank, configuration: &Arc<Configuration>) -> Result<(), CoreError> {
+        self.known[bank.index()] = Some(Metered::new(&mut self.port, bank, configuration.clone())?);
+        Ok(())
+    }
+
+    /// Sees to it that a bank holds `configuration`, and gives the number of words that this wrote.
+    /// Unless the active bank has it, that is the idle one, which is then read back.
+    pub fn prepare(&mut self, configuration: &Arc<Configuration>) -> Result<usize, CoreError> {
+        if configuration.geometry() != self.geometry() {
+            return Err(CoreError::OtherGeometry);
+        }
+        self.check()?;
+        let runs = configuration.runs();
+        if let Some(bank) = self.running {
+            if self.active().is_none() && self.difference(bank, &runs)?.is_none() {
+                self.learn(bank, configuration)?;
+            }
+            if self.is_known_to_hold(bank, configuration) {
+                return Ok(0);
+            }
+        }
+        let bank = self.idle();
+        self.port.drain(bank)?;
+        if let Some(mut old) = self.known[bank.index()].take() {
+            self.retired.extend(old.take(&mut self.port)?);
+        }
+        let amended = runs.iter().map(|(from, words)| self.port.amend(bank, *from, words));
+        let written = amended.sum::<Result<usize, _>>()?;
+        // All of it is read again, as a write may have gone to another word than the one meant.
+        if written > 0
+            && let Some(difference) = self.difference(bank, &runs)?
+        {
+            return Err(difference);
+        }
+        self.learn(bank, configuration)?;
+        Ok(written)
+    }
+
+    /// Has new packets parsed with `configuration`, having first prepared it if need be.
+    pub fn activate(&mut self, configuration: &Arc<Configuration>) -> Result<(), CoreError> {
+        if !self.is_known_to_hold(self.idle(), configuration) {
+            self.prepare(configuration)?;
+        }
+        self.check()?;
+        let holds = |bank: &Bank| self.is_known_to_hold(*bank, configuration);
+        match self.running.filter(holds) {
+            Some(_) => Ok(()),
+            None => self.switch(Some(self.idle())),
+        }
+    }
+
+    /// Has new packets leave unparsed.
+    pub fn stop(&mut self) -> Result<(), CoreError> {
+        self.switch(None)
+    }
+
+    fn switch(&mut self, to: Option<Bank>) -> Result<(), CoreError> {
+        self.port.switch(to)?;
+        self.running = to;
+        Ok(())
+    }
+
+    /// Sends `packets` down the pipeline, between those of the stream. They are counted, and their
+    /// results come only here.
+    pub fn parse(
+        &mut self,
+        setup: &Setup,
+        packets: &[impl AsRef<[u8]>],
+    ) -> Result<Vec<Outcome>, CoreError> {
+        let configuration = self.active().ok_or(CoreError::NotRunning)?.clone();
+        let sideband = configuration.sideband(setup)?;
+        self.port.set_inputs(&sideband[1..])?;
+        let results = packets.iter().map(|packet| self.port.probe(sideband[0], packet.as_ref()));
+        let results = results.collect::<Result<Vec<_>, _>>()?;
+        self.check()?;
+        results.iter().map(|result| configuration.decode(result)).collect()
+    }
+
+    /// What each known release has parsed since the last call. Call it before 2³² packets pass.
+    pub fn take_counts(&mut self) -> Result<Vec<Counts>, CoreError> {
+        for known in self.known.iter_mut().flatten() {
+            self.retired.extend(known.take(&mut self.port)?);
+        }
+        Ok(std::mem::take(&mut self.retired))
+    }
+
+    /// The packets since the last call that came while the core was not running.
+    pub fn take_unparsed(&mut self) -> Result<u64, CoreError> {
+        let now = counts::unparsed(&mut self.port)?;
+        Ok(now.wrapping_sub(std::mem::replace(&mut self.unparsed, now)).into())
+    }
+}
