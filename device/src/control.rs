@@ -6,10 +6,12 @@ use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::{Duration, SystemTime};
 
 use p3_engine::Parser;
+use p3_hardware::CoreAddress;
 use p3_proto::{duration_from, duration_to, v1};
 use p3_tables::{ImageError, Layer, Manifest, Release};
 use tokio::sync::Notify;
 
+use crate::backend::Backend;
 use crate::state::{Program, State, Trial};
 use crate::{DeviceError, Plane, Storage, lock};
 
@@ -34,7 +36,7 @@ struct Control {
 pub struct Device {
     instance: String,
     control: Mutex<Control>,
-    plane: Plane,
+    pub(crate) backend: Backend,
     storage: Box<dyn Storage>,
     clock: Box<dyn Fn() -> SystemTime + Send + Sync>,
     /// Signals that there is a new deadline.
@@ -52,29 +54,49 @@ impl Device {
         storage: impl Storage + 'static,
         clock: impl Fn() -> SystemTime + Send + Sync + 'static,
     ) -> Result<Self, DeviceError> {
+        Self::start(storage, None, clock)
+    }
+
+    /// As [`open`](Self::open), with the hardware core at `core` doing the parsing.
+    pub fn open_fpga(
+        storage: impl Storage + 'static,
+        core: CoreAddress,
+    ) -> Result<Self, DeviceError> {
+        Self::start(storage, Some(core), SystemTime::now)
+    }
+
+    fn start(
+        storage: impl Storage + 'static,
+        core: Option<CoreAddress>,
+        clock: impl Fn() -> SystemTime + Send + Sync + 'static,
+    ) -> Result<Self, DeviceError> {
         let mut state = State::load(&storage)?;
         if let Some(trial) = &mut state.trial {
             trial.deadline = trial.deadline.min(clock() + trial.length);
         }
+        // A trial that ran out while the device was off is not run again, however briefly.
+        let lapsed = state.trial.as_ref().filter(|trial| trial.deadline <= clock());
+        let backend =
+            Backend::open(core, lapsed.map_or(&state.active, |trial| &trial.fallback).as_ref())?;
         let device = Self {
             instance: format!(
                 "{:016x}",
                 std::hash::BuildHasher::hash_one(&std::hash::RandomState::new(), ())
             ),
             control: Mutex::new(Control { state, staged: None }),
-            plane: Plane::default(),
+            backend,
             storage: Box::new(storage),
             clock: Box::new(clock),
             timers: Notify::new(),
         };
-        // This first undoes a trial that ran out while the device was off.
-        device.plane.swap(device.control().state.active.as_ref());
+        // This records that it ran out.
+        drop(device.control());
         Ok(device)
     }
 
     /// The packet side.
     pub fn plane(&self) -> &Plane {
-        &self.plane
+        &self.backend.plane
     }
 
     /// The state, with whatever has run out dealt with.
@@ -87,7 +109,7 @@ impl Device {
                 "not confirmed in time; going back to the release before"
             );
             (control.state.active, control.state.reverted) = (trial.fallback, true);
-            self.plane.swap(control.state.active.as_ref());
+            self.backend.fall_back(control.state.active.as_ref());
             // If this fails the disk still has the deadline, so a restart ends up the same.
             if let Err(error) = control.state.save(&*self.storage) {
                 tracing::warn!(%error, "cannot save the device's state");
@@ -96,15 +118,17 @@ impl Device {
         control
     }
 
-    /// Deals with whatever has run out, and gives the time until the next thing does.
+    /// Deals with whatever has run out, looks after any hardware core, and gives the time until it
+    /// should be called again.
     pub fn tick(&self) -> Option<Duration> {
+        let next_look = self.backend.watch();
         let control = self.control();
         let deadlines = control
             .staged
             .iter()
             .map(|staged| staged.expires)
             .chain(control.state.trial.iter().map(|trial| trial.deadline));
-        deadlines.min().map(|deadline| self.until(deadline))
+        deadlines.map(|deadline| self.until(deadline)).chain(next_look).min()
     }
 
     fn until(&self, deadline: SystemTime) -> Duration {
@@ -115,15 +139,17 @@ impl Device {
         let id = |program: Option<&Program>| {
             program.map(|program| program.release().id().to_string()).unwrap_or_default()
         };
+        let active = state.active.as_ref().filter(|program| self.backend.runs(program));
         v1::DeviceStatus {
             instance: self.instance.clone(),
             owner: state.owner.clone(),
             generation: state.generation,
-            spec: state.active.as_ref().map(|program| program.spec.clone()).unwrap_or_default(),
-            release: id(state.active.as_ref()),
+            spec: active.map(|program| program.spec.clone()).unwrap_or_default(),
+            release: id(active),
             staged: id(staged.as_ref().map(|staged| &staged.program)),
             reverts_in: state.trial.as_ref().map(|trial| duration_to(self.until(trial.deadline))),
             reverted: state.reverted,
+            geometry: self.backend.geometry(),
         }
     }
 
@@ -160,6 +186,7 @@ impl Device {
         if missing_layers.is_empty() {
             let layers = digests().map(|digest| layers[digest].clone()).collect();
             let release = Arc::new(Release::link(manifest, layers).map_err(ImageError::from)?);
+            self.backend.prepare(&release)?;
             let parser = match held.first() {
                 Some(before) => before.parser.successor(release),
                 None => Parser::new(release),
@@ -209,7 +236,11 @@ impl Device {
                 (claim.controller.clone(), claim.generation, false);
         }
         next.save(&*self.storage)?;
-        self.plane.swap(next.active.as_ref());
+        if let Err(error) = self.backend.swap(control.state.active.as_ref(), next.active.as_ref()) {
+            // Should this fail too, a restart goes on to the release that was being committed.
+            let _ = control.state.save(&*self.storage);
+            return Err(error);
+        }
         tracing::debug!(
             generation = claim.generation,
             release = format!("{:.12}", request.release),

@@ -3,6 +3,7 @@
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use p3_engine::Results;
+use p3_hardware::Counts;
 use p3_proto::v1;
 use p3_tables::{ReleaseId, Status};
 
@@ -56,7 +57,17 @@ impl Counters {
                 .layers()
                 .for_each(|layer| tally[self.firsts[layer.place()] + layer.head().get()] += 1);
         }
-        for (count, &more) in self.counts.iter().zip(&*tally).filter(|(_, more)| **more > 0) {
+        self.add(tally.iter().copied());
+    }
+
+    /// Adds what a hardware core counted.
+    pub fn add_counts(&self, counts: &Counts) {
+        let statuses: [u64; STATUSES] = [counts.ok, counts.truncated, counts.malformed];
+        self.add(statuses.iter().chain(&counts.heads).copied());
+    }
+
+    fn add(&self, tally: impl Iterator<Item = u64>) {
+        for (count, more) in self.counts.iter().zip(tally).filter(|(_, more)| *more > 0) {
             count.fetch_add(more, Ordering::Relaxed);
         }
     }

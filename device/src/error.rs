@@ -3,6 +3,7 @@
 use std::io;
 use std::path::PathBuf;
 
+use p3_hardware::{CoreAddress, CoreError, Misfit};
 use p3_tables::{ImageError, SetupError};
 use tonic::{Code, Status};
 
@@ -49,6 +50,18 @@ pub enum DeviceError {
     /// The interface cannot be read, and waiting would not help.
     #[error("{0}")]
     Interface(String),
+    /// The release needs more than the hardware core has.
+    #[error(transparent)]
+    Misfit(#[from] Misfit),
+    /// The hardware core cannot be driven.
+    #[error("the core at {address}: {error}")]
+    #[non_exhaustive]
+    Core {
+        /// Where it is.
+        address: CoreAddress,
+        /// What went wrong.
+        error: CoreError,
+    },
     /// The state cannot be read or written.
     #[error("the device's state cannot be read or written: {0}")]
     Storage(#[from] io::Error),
@@ -60,7 +73,11 @@ impl From<DeviceError> for Status {
             DeviceError::BadRequest(_) | DeviceError::BadTables(_) | DeviceError::BadSetup(_) => {
                 Code::InvalidArgument
             }
-            DeviceError::OtherOwner | DeviceError::NoRelease => Code::FailedPrecondition,
+            DeviceError::OtherOwner | DeviceError::NoRelease | DeviceError::Misfit(_) => {
+                Code::FailedPrecondition
+            }
+            DeviceError::Core { error: CoreError::ReadBack { .. }, .. } => Code::DataLoss,
+            DeviceError::Core { .. } => Code::Unavailable,
             DeviceError::Stale { .. } => Code::Aborted,
             DeviceError::NotStaged => Code::NotFound,
             DeviceError::Storage(error) if error.kind() == io::ErrorKind::StorageFull => {

@@ -1,12 +1,15 @@
-//! A software device: the device service over the engine. This crate knows nothing of P3 source.
+//! A device: the device service over the engine, or over the hardware core. This crate knows nothing
+//! of P3 source.
 //!
 //! [`Device`] is the control side, where calls may wait for a lock or for the disk. [`Plane`] is the
 //! packet side, where nothing waits: a swap replaces one pointer.
 
+mod backend;
 mod codegen;
 mod control;
 mod counters;
 mod error;
+mod fpga;
 mod live;
 mod output;
 mod plane;
@@ -18,6 +21,7 @@ mod tap;
 pub use control::{Device, STAGED_LIFE};
 pub use error::DeviceError;
 pub use live::Live;
+pub use p3_hardware::CoreAddress;
 pub use plane::{Plane, Worker};
 pub use service::{SERVICE_NAME, routes};
 pub use state::{FileStorage, STATE_FORMAT, Storage};

@@ -1,20 +1,25 @@
-//! `p3dev`: a software device in a process of its own.
+//! `p3dev`: a device in a process of its own.
 
 use std::error::Error;
 use std::path::PathBuf;
 use std::process::ExitCode;
 use std::sync::Arc;
 
+use clap::CommandFactory;
+use clap::error::ErrorKind;
 use p3_transport::process::{ServerOptions, default_state, parse_flags};
 use p3_transport::{Address, Listener};
-use p3dev::{Device, FileStorage, Live};
+use p3dev::{CoreAddress, Device, FileStorage, Live};
 
-/// A software P3 device. It parses packets with the release that p3d pushes to it, and goes on
-/// doing so with no daemon.
+/// A P3 device, in software or over the hardware core. It parses packets with the release that p3d
+/// pushes to it, and goes on doing so with no daemon.
 #[derive(clap::Parser)]
 #[command(
     version,
-    after_help = "Example:\n  p3dev --listen 127.0.0.1:7701 &\n  p3ctl device add edge1 127.0.0.1:7701"
+    after_help = "Examples:
+  p3dev --listen 127.0.0.1:7701 &
+  p3ctl device add edge1 127.0.0.1:7701
+  p3dev --listen 127.0.0.1:7702 --backend fpga --core /dev/uio0"
 )]
 struct Options {
     /// Where to serve: HOST:PORT or unix:PATH
@@ -23,6 +28,18 @@ struct Options {
     /// Where to keep the active release [default: ~/.local/state/p3dev/ADDR]
     #[arg(long, value_name = "DIR")]
     state: Option<PathBuf>,
+    /// What parses the packets
+    #[arg(long, default_value = "software")]
+    backend: Backend,
+    /// The core's registers: a UIO device or PCI resource file as PATH[@0xOFFSET], or the model's
+    /// socket as unix:PATH
+    #[arg(
+        long,
+        value_name = "CORE",
+        required_if_eq("backend", "fpga"),
+        conflicts_with = "interface"
+    )]
+    core: Option<CoreAddress>,
     /// Parse the packets that this Ethernet interface receives; takes CAP_NET_RAW
     #[arg(long, value_name = "NAME")]
     interface: Option<String>,
@@ -36,6 +53,14 @@ struct Options {
     server: ServerOptions,
 }
 
+#[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
+enum Backend {
+    /// The engine, in this process
+    Software,
+    /// The hardware core that --core names
+    Fpga,
+}
+
 async fn run(options: Options) -> Result<(), Box<dyn Error>> {
     let stop = options.server.start_process()?;
     let listener =
@@ -44,7 +69,11 @@ async fn run(options: Options) -> Result<(), Box<dyn Error>> {
     let state = options.state.unwrap_or_else(|| {
         default_state("p3dev").join(listener.address().to_string().replace('/', "_"))
     });
-    let device = Arc::new(Device::open(FileStorage::open(&state)?)?);
+    let storage = FileStorage::open(&state)?;
+    let device = Arc::new(match options.core {
+        Some(core) => Device::open_fpga(storage, core)?,
+        None => Device::open(storage)?,
+    });
     match options.output {
         Some(path) if path.as_os_str() == "-" => device.plane().write_results_to(std::io::stdout()),
         Some(path) => {
@@ -69,5 +98,11 @@ async fn run(options: Options) -> Result<(), Box<dyn Error>> {
 
 #[tokio::main]
 async fn main() -> ExitCode {
-    p3_transport::process::exit_status(run(parse_flags()).await)
+    let options: Options = parse_flags();
+    if options.core.is_some() && options.backend != Backend::Fpga {
+        Options::command()
+            .error(ErrorKind::ArgumentConflict, "--core goes with `--backend fpga`")
+            .exit();
+    }
+    p3_transport::process::exit_status(run(options).await)
 }

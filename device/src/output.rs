@@ -4,7 +4,6 @@ use std::io::Write;
 use std::sync::Mutex;
 use std::sync::atomic::{AtomicU64, Ordering};
 
-use p3_engine::Results;
 use p3_tables::{Parsed, Release, ReleaseId};
 
 use crate::lock;
@@ -35,11 +34,15 @@ impl Output {
     }
 
     /// Each thread formats in its own `lines`, and a batch's lines go out together.
-    pub fn write(&self, release: &Release, results: Results<'_>, lines: &mut Vec<u8>) {
+    pub fn write(
+        &self,
+        release: &Release,
+        results: impl ExactSizeIterator<Item = Parsed>,
+        lines: &mut Vec<u8>,
+    ) {
         lines.clear();
         let first = self.packets.fetch_add(results.len() as u64, Ordering::Relaxed) + 1;
-        for (packet, result) in (first..).zip(results) {
-            let mut parsed = result.to_parsed();
+        for (packet, mut parsed) in (first..).zip(results) {
             release.hide_secrets(&mut parsed);
             serde_json::to_writer(&mut *lines, &Line { packet, parsed, release: release.id() })
                 .expect("a result always encodes");

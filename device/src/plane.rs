@@ -7,14 +7,15 @@ use std::sync::{Arc, Mutex, OnceLock};
 
 use arc_swap::ArcSwapOption;
 use p3_engine::{Batch, Parser, Results};
+use p3_hardware::Counts;
 use p3_proto::v1;
-use p3_tables::{ReleaseId, Setup};
+use p3_tables::{Parsed, Release, ReleaseId, Setup};
 
 use crate::counters::Counters;
 use crate::output::Output;
 use crate::state::Program;
 use crate::tap::Taps;
-use crate::{DeviceError, codegen, lock};
+use crate::{DeviceError, lock};
 
 /// Releases whose counters are kept.
 const COUNTED: usize = 16;
@@ -51,7 +52,8 @@ pub struct Plane {
 }
 
 impl Plane {
-    /// Parses `packets`, counts them, and gives `then` the release that did it and the results.
+    /// Parses `packets` in software, counts them, and gives `then` the release that did it and the
+    /// results.
     pub fn parse<T>(
         &self,
         worker: &mut Worker,
@@ -61,7 +63,7 @@ impl Plane {
     ) -> Result<T, DeviceError> {
         let active = self.active.load();
         let Some(Running { parser, counters }) = active.as_deref() else {
-            self.unparsed.fetch_add(packets.len() as u64, Ordering::Relaxed);
+            self.count_unparsed(packets.len() as u64);
             return Err(DeviceError::NoRelease);
         };
         let start = (*setup != Setup::default()).then(|| parser.start(setup)).transpose()?;
@@ -70,11 +72,38 @@ impl Plane {
             None => parser.parse(packets, &mut worker.batch),
         };
         counters.count(results.clone(), &mut worker.tally);
-        self.taps.offer(parser.release(), &results);
-        if let Some(output) = self.output.get() {
-            output.write(parser.release(), results.clone(), &mut worker.lines);
-        }
+        self.show(
+            &mut worker.lines,
+            parser.release(),
+            results.clone().map(|result| result.to_parsed()),
+        );
         Ok(then(counters.release, results))
+    }
+
+    /// Gives results to the taps and the output, which leave out the secrets.
+    pub(crate) fn show(
+        &self,
+        lines: &mut Vec<u8>,
+        release: &Release,
+        results: impl ExactSizeIterator<Item = Parsed> + Clone,
+    ) {
+        self.taps.offer(release, &results);
+        if let Some(output) = self.output.get() {
+            output.write(release, results, lines);
+        }
+    }
+
+    pub(crate) fn count_unparsed(&self, packets: u64) {
+        self.unparsed.fetch_add(packets, Ordering::Relaxed);
+    }
+
+    /// Adds what a hardware core counted.
+    pub(crate) fn add_counts(&self, counts: &Counts) {
+        let counted = lock(&self.counted);
+        counted
+            .iter()
+            .filter(|known| known.release == counts.release)
+            .for_each(|known| known.add_counts(counts));
     }
 
     /// From now on, writes every result to `to` as a line of JSON. Only the first call counts.
@@ -98,9 +127,6 @@ impl Plane {
         let mut retired = lock(&self.retired);
         retired.extend(self.active.swap(running));
         retired.retain(|running| Arc::strong_count(running) > 1);
-        if let Some(program) = program {
-            codegen::soon(&program.parser);
-        }
     }
 
     /// Counts packets that the kernel had no room for.

@@ -12,7 +12,7 @@ use tonic::codegen::BoxStream;
 use tonic::service::Routes;
 use tonic::{Request, Response, Status};
 
-use crate::{Device, DeviceError, Worker};
+use crate::{Device, DeviceError};
 
 /// The service's name, for health checks.
 pub const SERVICE_NAME: &str = device_service_server::SERVICE_NAME;
@@ -68,12 +68,10 @@ fn parse(device: &Device, request: v1::ParseRequest) -> Result<v1::ParseResponse
     if request.packets.len() > MAX_PACKETS {
         return Err(DeviceError::BadRequest("one call parses at most 4096 packets"));
     }
-    let (mut worker, setup) = (Worker::default(), request.setup()?);
-    device.plane().parse(&mut worker, &setup, &request.packets, |release, results| {
-        v1::ParseResponse {
-            release: release.to_string(),
-            results: results.map(|result| result.to_parsed().into()).collect(),
-        }
+    let (release, results) = device.backend.parse(&request.setup()?, &request.packets)?;
+    Ok(v1::ParseResponse {
+        release: release.to_string(),
+        results: results.into_iter().map(Into::into).collect(),
     })
 }
 
@@ -99,7 +97,8 @@ impl DeviceService for Service {
         &self,
         request: Request<v1::GetDeviceStatusRequest>,
     ) -> Reply<v1::DeviceStatus> {
-        self.run(request, Role::ReadOnly, |device, _| Ok(device.status())).await
+        let status = self.run(request, Role::ReadOnly, |device, _| Ok(device.status())).await?;
+        self.0.backend.fault().map_or(Ok(status), |fault| Err(Status::unavailable(fault)))
     }
 
     // Parsed packets are counted, and counters decide canaries, so this is for operators.
@@ -108,7 +107,7 @@ impl DeviceService for Service {
     }
 
     async fn get_stats(&self, request: Request<v1::GetStatsRequest>) -> Reply<v1::Stats> {
-        self.run(request, Role::ReadOnly, |device, _| Ok(device.plane().stats())).await
+        self.run(request, Role::ReadOnly, |device, _| Ok(device.backend.stats())).await
     }
 
     type TapStream = BoxStream<v1::TapSample>;

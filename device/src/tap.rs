@@ -6,9 +6,8 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::{Duration, Instant};
 
 use arc_swap::ArcSwap;
-use p3_engine::Results;
 use p3_proto::v1;
-use p3_tables::Release;
+use p3_tables::{Parsed, Release};
 use tokio::sync::mpsc;
 
 /// Watchers of one device.
@@ -54,28 +53,32 @@ impl Taps {
         self.0.load().iter().any(|open| Arc::ptr_eq(open, &tap)).then_some(receiver)
     }
 
-    pub fn offer(&self, release: &Release, results: &Results<'_>) {
+    /// Only the results that are sampled are drawn from `results`.
+    pub fn offer(
+        &self,
+        release: &Release,
+        results: &(impl ExactSizeIterator<Item = Parsed> + Clone),
+    ) {
         for tap in self.0.load().iter().filter(|tap| !tap.samples.is_closed()) {
             let earned = BURST + (tap.opened.elapsed().as_nanos() / tap.interval.as_nanos()) as u64;
             let spend = |spent: u64| (spent < earned).then(|| spent.max(earned - BURST) + 1);
-            let mut left = results.len() as u64;
-            for result in results.clone() {
+            let mut left = results.clone();
+            while left.len() > 0 {
                 let Some(room) = tap.samples.try_reserve().ok().filter(|_| {
                     tap.spent.fetch_update(Ordering::Relaxed, Ordering::Relaxed, spend).is_ok()
                 }) else {
                     break;
                 };
                 let skipped = tap.skipped.swap(0, Ordering::Relaxed);
-                let mut parsed = result.to_parsed();
+                let Some(mut parsed) = left.next() else { break };
                 release.hide_secrets(&mut parsed);
                 room.send(v1::TapSample {
                     release: release.id().to_string(),
                     result: Some(parsed.into()),
                     skipped,
                 });
-                left -= 1;
             }
-            tap.skipped.fetch_add(left, Ordering::Relaxed);
+            tap.skipped.fetch_add(left.len() as u64, Ordering::Relaxed);
         }
     }
 }
