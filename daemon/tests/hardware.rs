@@ -123,13 +123,13 @@ fn what_does_not_fit_or_read_back_fails_while_staging() {
     rack.assert_runs(1);
 
     rack.save(&marked(2));
-    let switches = rack.model.accesses().1;
+    let switches = rack.model.writes().switches;
     rack.model.flip(2, 17);
     // The daemon stages again, which mends the one word. Only then is there a switch.
     rack.site.json("push s --selector rack");
     rack.chip.log.wait_for("a table word did not read back");
     assert!(rack.chip.log.wait_for("loaded the core").ends_with("words=1"));
-    assert_eq!(rack.model.accesses().1, switches + 1);
+    assert_eq!(rack.model.writes().switches, switches + 1);
     rack.assert_runs(2);
 }
 
@@ -138,9 +138,9 @@ fn what_does_not_fit_or_read_back_fails_while_staging() {
 fn after_a_restart_or_a_reset_the_driver_finds_out_what_is_loaded() {
     let mut rack = Rack::new();
     let (state, first) = (rack.site.path("chip/device.state"), rack.site.id_of(&marked(1)));
-    let (accesses, old_state) = (rack.model.accesses(), fs::read(&state).unwrap());
+    let (writes, old_state) = (rack.model.writes(), fs::read(&state).unwrap());
     rack.restart_driver();
-    assert_eq!(rack.model.accesses(), accesses);
+    assert_eq!(rack.model.writes(), writes);
     rack.site.until_runs("chip", &first);
     rack.assert_runs(1);
 

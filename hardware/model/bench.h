@@ -22,14 +22,14 @@ class Bench {
 public:
     static constexpr uint32_t RESULT_WORDS = sizeof(Vp3_core::m_axis_tdata) / 4;
 
-    // Percentages of clocks in which the source pauses, and in which the sink is not ready.
+    // Percentages of clocks in which the source and the master pause, and the sink is not ready.
     uint32_t pauses = 0, stalls = 0;
     // Whether a packet that has been sent goes to the back of the queue.
     bool repeats = false;
     // If above 0, that many row writes from now `flip_mask` is XORed into the data.
     uint32_t flip_after = 0, flip_mask = 0;
-    // The words written to rows, and the writes to the bank switch.
-    uint32_t row_writes = 0, switches = 0;
+    // The writes to rows, those to the bank switch, and those answered with an error.
+    uint32_t row_writes = 0, switches = 0, errors = 0;
     std::deque<Packet> queue;
     // For each result: its `tid`, the clocks of its packet's last beat and of itself, and `tdata`.
     Words results;
@@ -39,7 +39,8 @@ public:
     // What was on its way through the core is lost.
     void reset() {
         core.s_axis_tvalid = core.s_axil_awvalid = core.s_axil_wvalid = core.s_axil_arvalid = 0;
-        core.s_axil_bready = core.s_axil_rready = 1;
+        core.s_axil_bready = core.s_axil_rready = 0;
+        core.s_axil_wstrb = 0xf;
         core.aresetn = core.aclk = 0;
         core.eval();
         edge();
@@ -55,10 +56,8 @@ public:
         until(core.s_axil_arready);
         tick();
         core.s_axil_arvalid = 0;
-        until(core.s_axil_rvalid);
-        const uint32_t word = core.s_axil_rdata;
-        tick();
-        return word;
+        core.s_axil_araddr = noise() & 0xfff;
+        return reply(core.s_axil_rvalid, core.s_axil_rready, core.s_axil_rdata);
     }
 
     void write(uint32_t address, uint32_t word) {
@@ -66,15 +65,19 @@ public:
         row_writes += to_row;
         switches += address == 0x00c;
         if (to_row && flip_after > 0 && --flip_after == 0) word ^= flip_mask;
-        core.s_axil_awaddr = address & 0xfff;
-        core.s_axil_wdata = word;
-        core.s_axil_wstrb = 0xf;
-        core.s_axil_awvalid = core.s_axil_wvalid = 1;
+        // The address and the data need not come together.
+        while (!core.s_axil_awvalid || !core.s_axil_wvalid) {
+            if (!chance(pauses)) core.s_axil_awvalid = 1, core.s_axil_awaddr = address & 0xfff;
+            if (!chance(pauses)) core.s_axil_wvalid = 1, core.s_axil_wdata = word;
+            if (!core.s_axil_awvalid || !core.s_axil_wvalid) tick();
+        }
         until(core.s_axil_awready);
+        if (!core.s_axil_wready) throw std::logic_error("the core took an address without its data");
         tick();
         core.s_axil_awvalid = core.s_axil_wvalid = 0;
-        until(core.s_axil_bvalid);
-        tick();
+        core.s_axil_awaddr = noise() & 0xfff;
+        core.s_axil_wdata = noise();
+        errors += reply(core.s_axil_bvalid, core.s_axil_bready, core.s_axil_bresp) != 0;
     }
 
     // Runs until every packet has its result, or nothing has come out for a long time.
@@ -186,5 +189,18 @@ private:
             if (waited == PATIENCE) throw std::logic_error("the control port does not answer");
             tick();
         }
+    }
+
+    // Takes a reply on the control port, which must stand until then.
+    template <class Value>
+    uint32_t reply(const CData& valid, CData& ready, const Value& value) {
+        until(valid);
+        const Value first = value;
+        while (chance(pauses)) tick();
+        if (!valid || value != first) throw std::logic_error("the core changed a reply");
+        ready = 1;
+        tick();
+        ready = 0;
+        return first;
     }
 };

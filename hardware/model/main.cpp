@@ -6,6 +6,7 @@
 #include <sys/un.h>
 #include <unistd.h>
 
+#include <algorithm>
 #include <cerrno>
 #include <cstdio>
 #include <string>
@@ -51,7 +52,7 @@ bool serve(Bench& bench, uint32_t request, const Words& given, Words& reply) {
         reply.insert(reply.begin(), Bench::RESULT_WORDS);
         return true;
     case PACE:
-        bench.repeats = given.at(2) != 0, bench.pauses = given[0], bench.stalls = given[1];
+        bench.repeats = given.at(2) != 0, bench.pauses = std::min(given[0], 99u), bench.stalls = given[1];
         return true;
     case RESET:
         bench.reset();
@@ -60,7 +61,7 @@ bool serve(Bench& bench, uint32_t request, const Words& given, Words& reply) {
         bench.flip_mask = given.at(1), bench.flip_after = given[0];
         return true;
     case COUNT:
-        reply = {bench.row_writes, bench.switches};
+        reply = {bench.row_writes, bench.switches, bench.errors};
         return true;
     default:
         throw std::out_of_range("no such request");

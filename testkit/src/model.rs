@@ -38,6 +38,17 @@ pub struct Beat {
     pub words: Vec<u32>,
 }
 
+/// Counts of writes to the control port.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Writes {
+    /// Those to a table.
+    pub table_words: u32,
+    /// Those to the bank switch.
+    pub switches: u32,
+    /// Those that were answered with an error.
+    pub refused: u32,
+}
+
 /// A running model.
 pub struct Model {
     /// As `p3dev --core` takes it.
@@ -103,7 +114,7 @@ impl Model {
     /// Writes a register.
     pub fn write(&mut self, address: u32, word: u32) {
         self.post(Request::Write, &[address, word], &[]);
-        self.accesses();
+        self.writes();
     }
 
     /// Queues a packet for the stream, with its `tuser`. It enters once the clock runs.
@@ -141,9 +152,9 @@ impl Model {
         self.call(Request::Flip, &[nth, 1 << bit]);
     }
 
-    /// The words written to tables so far, and the writes to the bank switch.
-    pub fn accesses(&mut self) -> (u32, u32) {
+    /// The writes to the control port so far.
+    pub fn writes(&mut self) -> Writes {
         let counts = self.call(Request::Count, &[]);
-        (counts[0], counts[1])
+        Writes { table_words: counts[0], switches: counts[1], refused: counts[2] }
     }
 }

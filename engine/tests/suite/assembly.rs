@@ -74,7 +74,7 @@ fn a_file_as_people_and_editors_leave_it_means_the_same() {
             "0x1, {(set (IRF, 0, 8), 5), (mov (IRF, 8, 8), (t, 0, 8))}",
             "40,\n\t{(mov(IRF,8,8),(h,16,8)), (set (IRF, 0, 8), 0X05)}",
         )
-        .replace("+ -0x1", "- 1")
+        .replace("+ -0x1", "-\u{a0}1")
         .replace("0x2, {() + ()}", "0x1, {(1) + (2 3)}")
         .replace("B1begin\nB1end\n", "B1begin B1end ");
     let utf16 = |unit: fn(u16) -> [u8; 2]| {

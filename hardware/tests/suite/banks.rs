@@ -134,7 +134,7 @@ fn a_bit_flipped_on_its_way_into_a_table_is_caught_before_the_switch() {
     core.activate(&running).unwrap();
     core.prepare(&before).unwrap();
     let words = core.prepare(&wanted).unwrap() as u32;
-    let switches = model.accesses().1;
+    let switches = model.writes().switches;
     let mut caught = 0;
     // Each word that changes, with its bits taken in turn.
     for (nth, bit) in
@@ -155,7 +155,7 @@ fn a_bit_flipped_on_its_way_into_a_table_is_caught_before_the_switch() {
     core.prepare(&before).unwrap();
     model.flip(words, 3);
     assert!(matches!(core.activate(&wanted), Err(CoreError::ReadBack { .. })));
-    assert_eq!(model.accesses().1, switches);
+    assert_eq!(model.writes().switches, switches);
     assert_runs(&mut model, 1);
     assert_eq!(core.prepare(&wanted).unwrap(), 1);
     core.activate(&wanted).unwrap();
@@ -175,7 +175,10 @@ fn a_bank_cannot_be_written_while_it_is_active_or_draining() {
         model.write(SELECT, 6 << 16 | 2 << 8);
         model.write(ROW, 0xdead);
         let stored = model.read(ROW) == 0xdead;
-        assert_eq!(model.read(REFUSED) - refused, u32::from(!stored));
+        assert_eq!(
+            [model.read(REFUSED), model.writes().refused],
+            [refused + u32::from(!stored); 2]
+        );
         !stored
     };
     assert!(overwrite_is_refused(&mut model));
@@ -204,10 +207,10 @@ fn only_the_words_that_differ_are_written() {
     let (mut model, mut core) = simulated(SMALL);
     core.activate(&marked(1)).unwrap();
     core.activate(&marked(2)).unwrap();
-    let (written, _) = model.accesses();
+    let written = model.writes().table_words;
     // 85 differs from 1 in nothing but the constant that each layer sets.
     assert_eq!(core.prepare(&marked(85)).unwrap(), 3);
-    assert_eq!(model.accesses().0 - written, 3);
+    assert_eq!(model.writes().table_words - written, 3);
     assert_runs(&mut model, 2);
 }
 
@@ -217,12 +220,12 @@ fn a_new_driver_finds_out_what_is_loaded_and_a_reset_is_noticed() {
     let (mut model, mut first) = simulated(SMALL);
     first.activate(&marked(1)).unwrap();
     first.activate(&marked(2)).unwrap();
-    let before = model.accesses();
+    let before = model.writes();
 
     let mut second = attach(&model);
     assert!(second.is_running() && second.active().is_none());
     second.activate(&marked(2)).unwrap();
-    assert_eq!(model.accesses(), before);
+    assert_eq!(model.writes(), before);
     assert_marked(&second.parse(&Setup::default(), &[packet(5)]).unwrap()[0], 2, 5);
     assert!(matches!(first.activate(&marked(1)), Err(CoreError::Reset)));
 

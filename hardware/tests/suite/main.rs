@@ -3,6 +3,7 @@
 mod agreement;
 mod banks;
 mod fit;
+mod mapped;
 mod verilog;
 
 use std::path::Path;

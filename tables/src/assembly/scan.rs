@@ -46,6 +46,8 @@ impl<'a> Scanner<'a> {
             self.at += match &self.text[self.at..] {
                 rest @ [b'/', b'/', ..] => rest.iter().position(ends_line).unwrap_or(rest.len()),
                 [space, ..] if space.is_ascii_whitespace() => 1,
+                // A no-break space, as pasted from a page.
+                [0xc2, 0xa0, ..] | [0xa0, ..] => 1,
                 _ => return,
             };
         }
