@@ -3,6 +3,7 @@
 
 mod builds;
 mod contenders;
+mod differences;
 mod fleet;
 mod packets;
 mod saves;
@@ -21,6 +22,8 @@ enum Benchmark {
     Edit,
     /// Build time and memory at ten times the layers, and the rows
     Scale,
+    /// Each example against a reworded copy, and against a one-line change
+    Diff,
     /// The daemon's memory and disk over many edits
     Soak {
         /// How many
@@ -39,6 +42,8 @@ enum Benchmark {
     #[command(hide = true)]
     BuildOnce { layers: usize, rows: usize },
     #[command(hide = true)]
+    DiffOnce { name: String, against: String },
+    #[command(hide = true)]
     Host { devices: usize },
 }
 
@@ -48,6 +53,8 @@ async fn main() {
         Benchmark::Save => saves::save_to_live().await,
         Benchmark::Edit => builds::edit().await,
         Benchmark::Scale => builds::scale(),
+        Benchmark::Diff => differences::all(),
+        Benchmark::DiffOnce { name, against } => differences::once(&name, &against),
         Benchmark::Soak { edits } => saves::soak(edits).await,
         Benchmark::Packets { captures } => packets::rates(&captures),
         Benchmark::Swaps => packets::swaps(),

@@ -9,16 +9,17 @@ use rustc_hash::FxHashMap;
 use serde::Serialize;
 
 use crate::cache::{Compiled, LayerCache, Trails, decode, encode};
-use crate::finding::{Origin, Site};
+use crate::finding::{Finding, Origin, Site};
 use crate::input::LayerInput;
 use crate::load::{ChunkMemo, Loaded, Located};
+use crate::reach::{self, Contexts};
 use crate::report::{Hints, Report};
 use crate::spec::Spec;
 use crate::syntax::ast::Name;
-use crate::{Code, Diagnostic, Place, Program, Severity, SourceFile, Sources};
+use crate::{Code, Diagnostic, Lints, Place, Program, Severity, SourceFile, Sources, secrets};
 
 /// Runs `work` on threads whose stacks have room for the deepest nesting that the limits allow.
-fn on_compiler_threads<T: Send>(work: impl FnOnce() -> T + Send) -> T {
+pub(crate) fn on_compiler_threads<T: Send>(work: impl FnOnce() -> T + Send) -> T {
     static POOL: LazyLock<Option<rayon::ThreadPool>> = LazyLock::new(|| {
         let builder = rayon::ThreadPoolBuilder::new().thread_name(|n| format!("p3-compile-{n}"));
         builder.stack_size(32 << 20).build().ok()
@@ -65,12 +66,20 @@ pub struct Compiler {
     chunks: ChunkMemo,
     /// Each layer's last result. They outlast a build that fails before it gets to them.
     layers: FxHashMap<Name, Arc<Compiled>>,
+    contexts: Contexts,
+    lints: Lints,
 }
 
 impl Compiler {
     /// A compiler that remembers nothing yet.
     pub fn new() -> Self {
         Self::default()
+    }
+
+    /// As [`new`](Self::new), with levels for warnings. They overrule those at the top of a spec,
+    /// and give way to those at a line.
+    pub fn with_lints(lints: Lints) -> Self {
+        Self { lints, ..Self::default() }
     }
 
     /// Builds the file that `sources` calls `root`.
@@ -91,7 +100,7 @@ impl Compiler {
     fn run(&mut self, root: &str, sources: &dyn Sources, cache: Option<&dyn LayerCache>) -> Build {
         let mut loaded = Loaded::new(root, sources, &self.chunks);
         let chunks = std::mem::take(&mut loaded.chunks);
-        let mut report = Report::new(&loaded);
+        let mut report = Report::new(&loaded, &self.lints);
         let spec = Spec::new(&loaded, &mut report);
         // Under this key stand the layers of this spec's last build, so that after a restart the
         // first build can still say what changed.
@@ -105,6 +114,12 @@ impl Compiler {
         let (layers, reports): (Vec<_>, Vec<_>) = self.layers(&spec, cache).into_iter().unzip();
         for (place, layer) in layers.iter().enumerate() {
             layer.report(&spec, place, &mut report);
+        }
+        if !spec.guessed {
+            secrets::check(&spec, &layers, &mut report);
+            if layers.iter().all(|layer| layer.compiled.tables.is_some()) && !report.is_broken() {
+                reach::warn(&spec, &layers, &mut self.contexts, &mut report);
+            }
         }
         let release = (!spec.guessed && !report.has_errors()).then(|| link(&spec, &layers));
         let release = release.and_then(|linked| {
@@ -217,22 +232,34 @@ fn link(spec: &Spec<'_>, layers: &[BuiltLayer]) -> Result<Release, p3_tables::In
             .zip(layers)
             .map(|(l, built)| (l.name.to_string(), digest(built)))
             .collect(),
-        secrets: Vec::new(),
+        secrets: secrets::names(spec),
     };
     Release::link(manifest, tables)
 }
 
 /// A layer's result, with the declarations that its spans count from.
 #[derive(Debug)]
-struct BuiltLayer {
-    compiled: Arc<Compiled>,
+pub(crate) struct BuiltLayer {
+    pub compiled: Arc<Compiled>,
     broken: bool,
     at: Option<Located>,
     protocols: Vec<Option<Located>>,
 }
 
 impl BuiltLayer {
-    fn origin(&self, site: Site) -> Option<&Located> {
+    /// The protocols of its heads, if it has tables.
+    pub fn heads(&self) -> impl Iterator<Item = &str> {
+        let heads = self.compiled.tables.iter().flat_map(|layer| &layer.tables().heads);
+        heads.map(|head| head.protocol.as_str())
+    }
+
+    pub fn add(&self, finding: &Finding, hints: &Hints<'_>, report: &mut Report<'_>) {
+        if let Some(at) = self.origin(finding.site) {
+            report.add(at, finding, hints);
+        }
+    }
+
+    pub fn origin(&self, site: Site) -> Option<&Located> {
         match site.origin {
             Origin::Own => self.at.as_ref(),
             Origin::Protocol(line) => self.protocols.get(line as usize)?.as_ref(),
@@ -247,11 +274,7 @@ impl BuiltLayer {
             hints.values = registers.map(|(name, _)| name).chain(spec.constants.keys()).collect();
             hints.protocols.clone_from(&spec.pset);
         }
-        for finding in findings {
-            if let Some(at) = self.origin(finding.site) {
-                report.add(at, finding, &hints);
-            }
-        }
+        findings.iter().for_each(|finding| self.add(finding, &hints, report));
     }
 }
 
@@ -303,7 +326,7 @@ impl Build {
         let manifest = self.release.as_ref()?.manifest();
         let layers = manifest.layers.iter().zip(&self.layers);
         let decoded =
-            layers.map(|((name, _), built)| Some((name.clone(), decode(&built.compiled.typed)?)));
+            layers.map(|((name, _), built)| Some((name.clone(), built.compiled.typed()?)));
         let layers = on_compiler_threads(|| decoded.collect::<Option<_>>())?;
         Some(Program {
             protocols: manifest.protocols.clone(),

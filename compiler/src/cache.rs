@@ -6,10 +6,12 @@ use p3_tables::{Digest, Layer};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use crate::check;
 use crate::finding::{Finding, Site};
 use crate::input::{LayerInput, Reads};
-use crate::lower;
+use crate::prove::Proof;
+use crate::prove::examine::Examined;
+use crate::syntax::ast::Span;
+use crate::{check, lower, typed};
 
 /// Keeps typed trees and tables between builds and between specs.
 ///
@@ -37,10 +39,10 @@ pub(crate) type Trails = [Vec<Vec<Site>>; 3];
 pub(crate) struct Compiled {
     pub key: Digest,
     pub summary: Summary,
-    /// `None` if it has an error, or uses something that has.
+    /// Proved equal to the typed tree. `None` if it has an error, or uses something that has.
     pub tables: Option<Arc<Layer>>,
     /// The typed tree. Few builds are asked for it, so it stays encoded, as do the [`Trails`].
-    pub typed: Vec<u8>,
+    typed: Vec<u8>,
     pub trails: Vec<u8>,
 }
 
@@ -48,22 +50,50 @@ pub(crate) struct Compiled {
 pub(crate) struct Summary {
     pub reads: Reads,
     pub findings: Vec<Finding>,
+    pub examined: Examined,
+}
+
+/// Shrinks the tables that lowering gave, and proves that they do what `typed` says.
+pub(crate) fn shrink_and_prove(
+    typed: &typed::Layer,
+    (mut layer, mut trails): (Layer, Trails),
+    name: Span,
+) -> Result<(Layer, Trails, Examined), Box<Finding>> {
+    let mut proof = Proof::new(typed);
+    loop {
+        let runs = proof.run(layer.tables());
+        let Some(smaller) = lower::shrink(layer.tables(), &mut trails, &proof.live_rows(&runs))
+        else {
+            proof.validate(&runs, name)?;
+            return Ok((layer, trails, proof.examine_alone()));
+        };
+        layer = lower::checked(smaller, name)?;
+    }
 }
 
 impl Compiled {
     pub fn new(key: Digest, input: &LayerInput<'_>) -> Self {
         let (typed, mut findings) = check::layer::check(input);
-        let lowered = typed
-            .as_ref()
-            .and_then(|typed| lower::lower(typed, input.body.name.span, &mut findings));
-        let (tables, trails) = lowered.unzip();
+        let name = input.body.name.span;
+        let proved = typed.as_ref().and_then(|typed| {
+            let lowered = lower::lower(typed, name, &mut findings)?;
+            shrink_and_prove(typed, lowered, name).map_err(|finding| findings.push(*finding)).ok()
+        });
+        let (tables, trails, examined) = match proved {
+            Some((tables, trails, examined)) => (Some(tables), Some(trails), examined),
+            None => Default::default(),
+        };
         Self {
             key,
-            summary: Summary { reads: input.reads.clone(), findings },
+            summary: Summary { reads: input.reads.clone(), findings, examined },
             tables: tables.map(Arc::new),
             typed: typed.as_ref().map(encode).unwrap_or_default(),
             trails: trails.as_ref().map(encode).unwrap_or_default(),
         }
+    }
+
+    pub fn typed(&self) -> Option<typed::Layer> {
+        decode(&self.typed)
     }
 
     pub fn store(&self, cache: &dyn LayerCache) {

@@ -65,12 +65,26 @@ codes! {
     BadLength "E0021" "A `length` is below the fixed size, or shifts packet bits.",
     SliceRange "E0022" "A slice lies outside its value.",
     NoTable "E0023" "Tables cannot hold this.",
+    SecretFlow "E0024" "A secret flows where it must not.",
+    Mismatch "E0025" "The tables made for a layer do not do what it says.",
+    BadCase "E0026" "A file of test cases cannot be read.",
+    CaseFails "E0027" "A test case does not get the result that it expects.",
     FixedComparison "W0001" "A comparison can never hold, or always holds.",
     RoundedSize "W0002" "A protocol's fields do not fill whole bytes.",
     UnnamedHead "W0003" "No earlier layer names a head as `next_header`.",
+    DeadBranch "W0004" "No packet takes a branch.",
+    DeadLayer "W0005" "No packet reaches a layer.",
+    Unwritten "W0006" "A register is read where no path has written it.",
+    PastEnd "W0007" "A decision reads bytes past the layer's length, which the packet may lack.",
+    UnknownWarning "W0008" "A comment allows or denies a warning that does not exist.",
 }
 
 impl Code {
+    /// The code with this [id](Self::id), in either case.
+    pub fn find(id: &str) -> Option<Self> {
+        Self::ALL.iter().copied().find(|code| code.id().eq_ignore_ascii_case(id))
+    }
+
     /// The severity that it has by default.
     pub fn severity(self) -> Severity {
         if self.id().starts_with('W') { Severity::Warning } else { Severity::Error }

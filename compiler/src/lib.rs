@@ -4,8 +4,8 @@
 //! compiled layers are kept through [`LayerCache`].
 //!
 //! ```text
-//! syntax ─▶ load ─▶ spec ─▶ input ─▶ check ─▶ typed ─▶ lower ─▶ link
-//!  per declaration   once    └──── per layer, in parallel, cached ──┘
+//! syntax ─▶ load ─▶ spec ─▶ input ─▶ check ─▶ lower ─▶ prove ─▶ secrets, reach ─▶ link
+//!  per declaration   once    └─ per layer, in parallel, cached ─┘  across layers
 //! ```
 //!
 //! ```
@@ -25,14 +25,20 @@ mod build;
 mod cache;
 mod check;
 mod diagnostic;
+mod directives;
 mod finding;
 mod input;
 mod interpret;
 pub mod limits;
+mod lints;
 mod load;
 mod lower;
+mod outline;
+mod prove;
+mod reach;
 mod render;
 mod report;
+mod secrets;
 mod source;
 mod spec;
 mod syntax;
@@ -42,5 +48,7 @@ pub use build::{Build, Compiler, LayerOutcome, LayerReport};
 pub use cache::LayerCache;
 pub use diagnostic::{Code, Diagnostic, Excerpt, Place, Severity};
 pub use interpret::{Interpreter, Program};
+pub use lints::{Level, Lints, UnknownWarning, Warnings};
+pub use outline::{Symbol, SymbolKind, outline};
 pub use render::printable;
 pub use source::{MemorySources, SourceError, SourceFile, Sources, import_path, is_spec};

@@ -10,5 +10,7 @@ pub const NESTING: usize = 128;
 pub const FIELD: Bits = Bits(4096);
 /// The width of a computed value. A literal may be wider.
 pub const VALUE: Bits = Bits(1 << 16);
+/// The solver's conflicts in proving the tables for one head right.
+pub const PROOF_STEPS: u64 = 100_000;
 /// Diagnostics listed for one build.
 pub const DIAGNOSTICS: usize = 1000;

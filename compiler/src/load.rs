@@ -8,11 +8,12 @@ use p3_tables::Digest;
 use rayon::prelude::*;
 use rustc_hash::{FxHashMap, FxHashSet};
 
+use crate::directives::Directives;
 use crate::source::decode;
 use crate::syntax::ast::{Declaration, Item, Name, Span};
 use crate::syntax::{self, Chunk};
 use crate::{
-    Code, Diagnostic, Excerpt, Place, SourceError, SourceFile, Sources, import_path, limits,
+    Code, Diagnostic, Excerpt, Lints, Place, SourceError, SourceFile, Sources, import_path, limits,
 };
 
 /// Parsed chunks, by the hash of their text.
@@ -23,6 +24,7 @@ pub(crate) struct File {
     name: String,
     text: String,
     pub is_root: bool,
+    pub directives: Directives,
     line_starts: OnceLock<Vec<usize>>,
 }
 
@@ -84,6 +86,8 @@ pub(crate) struct Loaded {
     pub files: Vec<SourceFile>,
     pub diagnostics: Vec<Diagnostic>,
     pub chunks: ChunkMemo,
+    /// What the top of the root file asks for.
+    pub lints: Lints,
     /// See [`Chunk::lost`].
     lost: FxHashSet<Name>,
     /// Whether a file is missing, which might have declared anything.
@@ -143,7 +147,17 @@ impl Loader<'_> {
         if memchr::memchr(0, &text.as_bytes()[..text.len().min(512)]).is_some() {
             return self.refuse(Code::Unreadable, format!("{name} is not text"), named_at());
         }
-        let file = Arc::new(File { name, text, is_root: depth == 0, line_starts: OnceLock::new() });
+        let (directives, line_starts) = (Directives::of(&text), OnceLock::new());
+        let file = Arc::new(File { name, text, is_root: depth == 0, directives, line_starts });
+        if file.is_root {
+            self.loaded.lints.clone_from(&file.directives.top);
+        }
+        // It may be prose, or the code of a later version, so it stops no build.
+        let unknown = file.directives.unknown.iter().take(limits::DIAGNOSTICS);
+        self.loaded.diagnostics.extend(unknown.map(|(bytes, why)| {
+            let (code, place) = (Code::UnknownWarning, file.place(bytes.clone()));
+            Diagnostic::new(code.severity(), code, why.to_string(), place)
+        }));
         let declarations = self.parse(&file);
         if depth > 0 && declarations.iter().any(|found| found.item().parameter().is_some()) {
             let message = format!("{} is a spec, and only a library can be imported", file.name);

@@ -6,7 +6,7 @@ use rustc_hash::FxHashSet;
 use crate::finding::{Finding, Namespace, Unknown, nearest};
 use crate::load::{Loaded, Located};
 use crate::syntax::ast::Name;
-use crate::{Diagnostic, Place, limits};
+use crate::{Code, Diagnostic, Level, Lints, Place, Severity, limits};
 
 /// Names that a near miss may have meant, besides those that the checker saw.
 #[derive(Default)]
@@ -21,16 +21,24 @@ pub(crate) struct Report<'a> {
     seen: FxHashSet<(String, String, Place)>,
     errors: usize,
     warnings: usize,
+    /// For the whole build.
+    lints: Lints,
+    /// Whether any error is more than a denied warning.
+    broken: bool,
 }
 
 impl<'a> Report<'a> {
-    pub fn new(loaded: &'a Loaded) -> Self {
+    pub fn new(loaded: &'a Loaded, given: &Lints) -> Self {
+        let mut lints = loaded.lints.clone();
+        lints.extend(given);
         let mut report = Self {
             loaded,
             diagnostics: Vec::new(),
             seen: FxHashSet::default(),
             errors: 0,
             warnings: 0,
+            lints,
+            broken: false,
         };
         loaded.diagnostics.iter().for_each(|diagnostic| report.push(diagnostic.clone()));
         report
@@ -40,12 +48,17 @@ impl<'a> Report<'a> {
         self.errors > 0
     }
 
+    pub fn is_broken(&self) -> bool {
+        self.broken
+    }
+
     /// Whether another error would be listed.
     pub fn has_room(&self) -> bool {
         self.errors <= limits::DIAGNOSTICS
     }
 
     pub fn push(&mut self, diagnostic: Diagnostic) {
+        self.broken |= diagnostic.code.starts_with('E');
         let count = if diagnostic.is_error() { &mut self.errors } else { &mut self.warnings };
         let identity =
             (diagnostic.code.clone(), diagnostic.message.clone(), diagnostic.place.clone());
@@ -59,8 +72,8 @@ impl<'a> Report<'a> {
 
     /// Adds a finding whose span counts from `at`.
     pub fn add(&mut self, at: &Located, finding: &Finding, hints: &Hints<'_>) {
-        let severity = finding.code.severity();
-        let count = if severity == crate::Severity::Error { self.errors } else { self.warnings };
+        let Some(severity) = self.severity(at, finding) else { return };
+        let count = if severity == Severity::Error { self.errors } else { self.warnings };
         let unknown = finding.unknown.as_deref();
         if count > limits::DIAGNOSTICS
             || unknown.is_some_and(|u| self.loaded.may_have_lost(&u.name))
@@ -71,6 +84,22 @@ impl<'a> Report<'a> {
             Diagnostic::new(severity, finding.code, &finding.message, at.place(finding.site.span));
         let help = finding.help.clone().or_else(|| suggestion(unknown?, hints));
         self.push(Diagnostic { help, ..bare });
+    }
+
+    /// `None` for a warning that is allowed.
+    fn severity(&self, at: &Located, finding: &Finding) -> Option<Severity> {
+        let (code, lines) = (finding.code, &at.file.directives.lines);
+        if code.severity() == Severity::Error {
+            return Some(Severity::Error);
+        }
+        let level =
+            self.lints.apply(code, if code == Code::PastEnd { Level::Allow } else { Level::Warn });
+        let here = (!lines.is_empty()).then(|| lines.get(&at.place(finding.site.span).line));
+        match here.flatten().map_or(level, |lints| lints.apply(code, level)) {
+            Level::Allow => None,
+            Level::Warn => Some(Severity::Warning),
+            Level::Deny => Some(Severity::Error),
+        }
     }
 
     /// The diagnostics, in order of file and place.

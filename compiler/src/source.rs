@@ -30,6 +30,11 @@ impl SourceFile {
         let name = name.into();
         Self { identity: name.clone(), name, bytes: Arc::new(bytes.into()) }
     }
+
+    /// The content as text with `\n` line ends.
+    pub fn text(&self) -> String {
+        decode(&self.bytes)
+    }
 }
 
 /// Why a file cannot be read.

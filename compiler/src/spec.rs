@@ -41,6 +41,8 @@ pub(crate) struct Layer<'a> {
     pub name: &'a Name,
     pub body: Option<(&'a Located, &'a ast::Layer)>,
     pub registers: [Registers; 3],
+    /// Whether an earlier layer names any of its heads as `next_header`.
+    pub has_named_head: bool,
 }
 
 impl<'a> Spec<'a> {
@@ -182,7 +184,7 @@ impl<'a> Resolver<'a, '_> {
         // A syntax error may have eaten a parameter.
         if let Some(last) = found.iter().flatten().last()
             && self.spec.guessed
-            && self.loaded.diagnostics.is_empty()
+            && !self.loaded.diagnostics.iter().any(Diagnostic::is_error)
         {
             let message = format!("the spec lacks {}", missing.join(" and "));
             self.report.push(Diagnostic::new(
@@ -290,7 +292,7 @@ impl<'a> Resolver<'a, '_> {
                     }
                 });
             }
-            self.spec.layers.push(Layer { name, body, registers });
+            self.spec.layers.push(Layer { name, body, registers, has_named_head: false });
         }
         for (at, body) in
             bodies.into_iter().filter(|(_, body)| by_name.contains_key(&body.name.name))
@@ -348,13 +350,14 @@ impl<'a> Resolver<'a, '_> {
     fn unnamed_heads(&mut self) {
         let mut named: FxHashSet<&Name> = FxHashSet::default();
         let entry = self.spec.entry();
-        for (place, layer) in self.spec.layers.iter().enumerate() {
+        for (place, layer) in self.spec.layers.iter_mut().enumerate() {
             let Some((at, body)) = layer.body else { continue };
             let heads =
                 (0..body.instances.len()).filter(|&line| body.is_head(line, Some(place) == entry));
             let heads: Vec<_> = heads.map(|line| &body.instances[line]).collect();
             for line in heads.iter().filter(|_| Some(place) != entry) {
                 let protocol = &line.protocol.name;
+                layer.has_named_head |= named.contains(protocol);
                 if !named.contains(protocol) && self.spec.protocols.contains_key(protocol) {
                     let message = format!("no earlier layer names `{protocol}` as `next_header`");
                     let help = "if it lies behind another header of this layer, add `after` and that instance's name";

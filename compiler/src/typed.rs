@@ -1,6 +1,6 @@
 //! The typed tree of one layer: every name resolved, every width checked, constants worked out.
 //!
-//! The reference interpreter and lowering both start from here, and share nothing else.
+//! The reference interpreter, lowering and the proofs all start from here, and share nothing else.
 
 use num_bigint::BigInt;
 use p3_tables::model::{Bypass, HeadIndex, Register, Relation, Target};
@@ -22,6 +22,11 @@ pub(crate) struct Layer {
 impl Layer {
     pub fn instance(&self, id: InstanceId) -> &Instance {
         &self.instances[id.0 as usize]
+    }
+
+    /// A head's own instance.
+    pub fn head(&self, head: HeadIndex) -> &Instance {
+        self.instance(self.heads[head.get()].instance)
     }
 }
 
@@ -118,6 +123,17 @@ pub(crate) enum Comparator {
 pub(crate) struct Value {
     pub atom: Atom,
     pub steps: Vec<Step>,
+}
+
+impl Value {
+    /// Whether any atom in it is one that `wanted` picks.
+    pub fn has(&self, wanted: &dyn Fn(&Atom) -> bool) -> bool {
+        wanted(&self.atom)
+            || self.steps.iter().any(|step| match step {
+                Step::Join(inner, _) | Step::Arithmetic(_, inner) => inner.has(wanted),
+                _ => false,
+            })
+    }
 }
 
 impl From<Atom> for Value {

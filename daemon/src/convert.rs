@@ -39,6 +39,7 @@ pub fn build(spec: &str, build: &Build, took: Duration) -> v1::BuildReport {
         layers: layers.collect(),
         diagnostics: build.diagnostics().iter().map(diagnostic).collect(),
         took: Some(duration_to(took)),
+        ..Default::default()
     }
 }
 

@@ -23,6 +23,7 @@ use std::fs;
 use std::process::ExitCode;
 use std::sync::Arc;
 
+use p3_compiler::{Compiler, Lints};
 use p3_deploy::{DeployError, Fleet, Settings};
 use p3_store::{Cache, DiskBackend, Ledger, Retention};
 use p3_transport::process::{default_state, exit_status, parse_flags};
@@ -42,6 +43,13 @@ struct Daemon {
     fleet: Arc<Fleet<Links>>,
     events: Arc<Events>,
     stop: CancellationToken,
+    lints: Lints,
+}
+
+impl Daemon {
+    fn compiler(&self) -> Compiler {
+        Compiler::with_lints(self.lints.clone())
+    }
 }
 
 #[tokio::main]
@@ -80,7 +88,14 @@ async fn run(options: Options) -> Result<(), Box<dyn Error>> {
     }
 
     let cache = Cache::open(&state.join("cache"), u64::from(options.cache_size) << 20);
-    let daemon = Arc::new(Daemon { ledger, cache, fleet, events, stop: stop.clone() });
+    let daemon = Arc::new(Daemon {
+        ledger,
+        cache,
+        fleet,
+        events,
+        stop: stop.clone(),
+        lints: options.lints.lints(),
+    });
     let builder = Builder::start(daemon.clone(), &options, &state).await?;
     if let Some(spec) = &options.follow {
         follow(&daemon, spec).await?;

@@ -42,4 +42,6 @@ pub struct Options {
     pub restore: Option<PathBuf>,
     #[command(flatten)]
     pub server: ServerOptions,
+    #[command(flatten)]
+    pub lints: p3_files::LintFlags,
 }

@@ -12,6 +12,7 @@ use p3_compiler::{
 use p3_proto::v1;
 use p3_store::{Cache, StoredSource};
 use p3_tables::{Digest, Release};
+use p3_verify::{Cases, cases_path};
 
 use crate::convert;
 
@@ -37,7 +38,7 @@ pub struct Built {
 }
 
 impl Built {
-    /// Builds the file `root`, which is meant to be a spec.
+    /// Builds the file `root`, which is meant to be a spec, and runs its cases.
     pub fn new(
         spec: &str,
         root: &str,
@@ -64,7 +65,30 @@ impl Built {
                 "this is no spec: it lacks `lreglen`, `creglen`, `pset` and `lset`".to_owned(),
             );
         }
+        built.run_cases(&cases_path(root), sources);
         built
+    }
+
+    fn run_cases(&mut self, path: &str, sources: &dyn Sources) {
+        let (Some(release), report) = (&self.release, &mut self.report) else { return };
+        match sources.read(path).map(|file| Cases::read(&file).run(release)) {
+            Ok(results) => {
+                (report.cases_passed, report.cases_failed) =
+                    (results.passed as u32, results.failed as u32);
+                report.case_errors = results.errors.iter().map(convert::diagnostic).collect();
+            }
+            Err(SourceError::NotFound) => {}
+            Err(why) => report.case_errors.push(file_error(
+                Code::BadCase,
+                path,
+                format!("cannot read {path}: {why}"),
+            )),
+        }
+    }
+
+    /// Whether its release must not go to followers.
+    pub fn fails_cases(&self) -> bool {
+        !self.report.case_errors.is_empty()
     }
 
     /// Adds an error about a whole file.
@@ -72,6 +96,14 @@ impl Built {
         self.report.diagnostics.insert(0, file_error(code, file, message));
         (self.report.ok, self.report.release, self.release) = (false, String::new(), None);
     }
+}
+
+/// The first error, in one short line.
+pub fn first_error(diagnostics: &[v1::Diagnostic]) -> String {
+    let first = diagnostics.iter().find(|found| found.severity() == v1::Severity::Error);
+    first
+        .map(|found| format!("{:.200}:{}: {:.300}", found.file, found.line, found.message))
+        .unwrap_or_default()
 }
 
 pub fn file_error(code: Code, file: &str, message: String) -> v1::Diagnostic {

@@ -263,8 +263,7 @@ impl<C: Connector> Attempt<'_, C> {
         self.abort().await;
         let rollout = self.open.ended(State::Failed, self.blame(faults), self.fleet.now());
         // A keeper tries an unreachable device again and again, which would flood the history.
-        let retried =
-            request.actor == crate::keeper::ACTOR && !matches!(faults[0].1, Fault::Refused(_));
+        let retried = request.unasked && !matches!(faults[0].1, Fault::Refused(_));
         if !retried {
             let mut change = Change::default();
             change.rollout(&rollout);

@@ -112,7 +112,9 @@ impl<C: Connector> Fleet<C> {
     ) -> bool {
         let turn = Turn::take(vec![member.clone()]).await;
         let Some(intent) = intent().filter(|_| !turn.members.is_empty()) else { return false };
-        match self.execute(&Request::new(intent, Selection::default(), ACTOR), &turn).await {
+        let request =
+            Request { unasked: true, ..Request::new(intent, Selection::default(), ACTOR) };
+        match self.execute(&request, &turn).await {
             Ok(open) => open.state() != State::Failed && member.known().health == Health::Live,
             Err(error) => {
                 tracing::warn!(device = member.name, %error, "cannot move a device; will try again");

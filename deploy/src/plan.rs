@@ -91,6 +91,14 @@ fn step(request: &Request, subject: &Subject, canary: bool) -> Result<Step, Stri
         }
         Intent::Repair => current.ok_or("has nothing to be repaired to")?.clone(),
     };
+    let this = current.map(|from| (from.release, to.release));
+    if request
+        .only_moves
+        .as_ref()
+        .is_some_and(|moves| this.is_none_or(|this| !moves.contains(&this)))
+    {
+        return Err("was moved by another rollout meanwhile".to_owned());
+    }
     match request.intent {
         Intent::Follow(_) => (after.follows, after.pinned) = (Some(to.spec.clone()), false),
         Intent::Repair => {}
@@ -221,6 +229,18 @@ mod tests {
             after((0..99).map(|number| Intent::Push(version(number)))).unwrap().len(),
             1 + Device::ROLLBACK_DEPTH
         );
+    }
+
+    #[test]
+    fn a_move_that_was_not_vetted_is_refused() {
+        let mut record = Device::default();
+        record.target = Some(Target::new(version(1), Generation(1)));
+        let mut request = Request::new(Intent::Push(version(3)), Selection::default(), "t");
+        for (from, allowed) in [(1, true), (2, false)] {
+            request.only_moves = Some([(version(from).release, version(3).release)].into());
+            let subject = Subject { name: "d".into(), record: record.clone(), running: None };
+            assert_eq!(plan(&request, vec![subject]).is_ok(), allowed);
+        }
     }
 
     #[test]

@@ -1,8 +1,10 @@
 //! What a caller can ask of a rollout.
 
+use std::collections::BTreeSet;
 use std::time::Duration;
 
 use p3_store::records::{Kind, RequestId, Version};
+use p3_tables::ReleaseId;
 
 use crate::{DeployError, Selection};
 
@@ -68,10 +70,14 @@ pub struct Request {
     pub id: Option<RequestId>,
     /// Refuses unless every device runs a release whose id starts so.
     pub if_running: Option<String>,
+    /// Refuses unless each device's move, from and to, is one of these.
+    pub only_moves: Option<BTreeSet<(ReleaseId, ReleaseId)>>,
     /// Moves some devices first.
     pub canary: Option<Canary>,
     /// Undoes the rollout unless it is confirmed within this time.
     pub confirm_within: Option<Duration>,
+    /// Whether a device's keeper made it, and will make it again if it fails.
+    pub(crate) unasked: bool,
 }
 
 impl Request {
@@ -83,8 +89,10 @@ impl Request {
             actor: actor.into(),
             id: None,
             if_running: None,
+            only_moves: None,
             canary: None,
             confirm_within: None,
+            unasked: false,
         }
     }
 

@@ -4,7 +4,7 @@ use crate::model::{Bypass, Cell, Register, Row, Source, Test};
 use crate::{Bits, Bytes, Parsed, RegisterValue, Release, Setup, Status};
 
 /// A row that decided something for a packet.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 #[non_exhaustive]
 pub struct MatchedRow {
     /// The layer's place in the pipeline.
@@ -13,6 +13,13 @@ pub struct MatchedRow {
     pub cell: Cell,
     /// The row's place in the cell's branch table.
     pub row: usize,
+}
+
+impl MatchedRow {
+    /// A row from its parts.
+    pub fn new(layer: usize, cell: Cell, row: usize) -> Self {
+        Self { layer, cell, row }
+    }
 }
 
 /// A register's lowest bit among a layer's inputs, its width and its value.

@@ -172,6 +172,22 @@ impl Length {
         Self((bytes.0 > 0).then_some(term).into_iter().collect())
     }
 
+    /// No value that is a length, from 0 to 2^32 - 1, lies below the first or above the second.
+    pub fn bounds(&self) -> (Bytes, Bytes) {
+        if self.0.iter().any(|term| term.scale > 0) {
+            return (Bytes(0), Bytes(u32::MAX));
+        }
+        let (least, most) = self.0.iter().fold((0, 0), |(least, most), term| {
+            let factor = i128::from(term.factor);
+            match term.source.map(|source| factor * i128::from(source.width.mask())) {
+                Some(full) => (least + full.min(0), most + full.max(0)),
+                None => (least + factor, most + factor),
+            }
+        });
+        let clamp = |value: i128| Bytes(value.clamp(0, u32::MAX.into()) as u32);
+        (clamp(least), clamp(most))
+    }
+
     /// The value, if it is a plain number.
     pub fn as_constant(&self) -> Option<i64> {
         match self.0.as_slice() {

@@ -1,5 +1,8 @@
 //! P3 specs: random ones that must compile, and large regular ones.
 
+pub mod examples;
+pub mod small;
+
 use std::fmt::Write;
 
 use fastrand::Rng;

@@ -8,7 +8,7 @@ use p3_tables::{Bits, Bytes};
 
 use super::statements::too_short;
 use super::{Checker, Constant, Layout};
-use crate::syntax::ast::{Name, Protocol, Register, Statement, StatementKind};
+use crate::syntax::ast::{Name, Protocol, Register, StatementKind};
 use crate::syntax::uses::Uses;
 use crate::{Code, limits};
 
@@ -17,6 +17,8 @@ use crate::{Code, limits};
 pub(crate) struct Registers {
     /// `None` if even the width is unknown.
     pub declared: Vec<(Name, Option<Target>)>,
+    /// Those that are marked `secret`.
+    pub secrets: Vec<(Name, Target)>,
     /// Whether any has an error.
     pub broken: bool,
     /// The end and the place in `declared` of each good one, by its lowest bit.
@@ -59,6 +61,7 @@ impl Checker<'_> {
             Some(bits) => drop(file.taken.insert(bits.offset, (bits.end(), file.declared.len()))),
             None => file.broken = true,
         }
+        file.secrets.extend(placed.filter(|_| register.secret).map(|bits| (name.clone(), bits)));
         // A misplaced register keeps its width, so that its uses are still checked.
         file.declared.push((name.clone(), bits.filter(|bits| bits.width <= limits::VALUE)));
     }
@@ -114,7 +117,7 @@ impl Checker<'_> {
         let mut length = Some(layout.size);
         for statement in &protocol.statements {
             let StatementKind::Length(expr) = &statement.kind else {
-                length = length.filter(|_| !sets_length(statement));
+                length = length.filter(|_| !statement.sets_length());
                 continue;
             };
             let reads_field =
@@ -129,12 +132,5 @@ impl Checker<'_> {
             length = length.and(value.to_u32().map(Bytes));
         }
         length
-    }
-}
-
-fn sets_length(statement: &Statement) -> bool {
-    match &statement.kind {
-        StatementKind::If(arms) => arms.iter().flat_map(|arm| &arm.body).any(sets_length),
-        kind => matches!(kind, StatementKind::Length(_)),
     }
 }

@@ -13,6 +13,11 @@ pub(super) struct Input {
 }
 
 impl Input {
+    /// Bit `bit` of a segment's value.
+    pub fn of(segment: Segment, bit: u32) -> Self {
+        Self { source: segment.source, offset: segment.slice(Bits(bit), Bits(1)).offset }
+    }
+
     /// Whether `self` is the next more significant bit of a run whose top bit so far is `below`.
     pub fn continues(self, below: Self) -> bool {
         self.source == below.source
@@ -61,6 +66,37 @@ impl Cube {
         true
     }
 
+    /// The inputs that pass all of `tests`.
+    pub fn of(tests: &[Test]) -> Self {
+        let mut cube = Self::default();
+        for Test { segment, value } in tests {
+            for bit in 0..segment.width.0 {
+                cube.fix(Input::of(*segment, bit), value >> bit & 1 == 1);
+            }
+        }
+        cube
+    }
+
+    fn changed(&self, input: Input, change: fn(&mut Word, u64)) -> Self {
+        let (mut cube, place) = (self.clone(), (input.source, input.offset.0 / 64));
+        let word = cube.0.iter_mut().find(|word| word.place == place);
+        word.into_iter().for_each(|word| change(word, 1 << (input.offset.0 % 64)));
+        cube.0.retain(|word| word.mask != 0);
+        cube
+    }
+
+    /// With a fixed bit fixed the other way.
+    pub fn flipped(&self, input: Input) -> Self {
+        self.changed(input, |word, bit| word.value ^= bit)
+    }
+
+    /// With a bit left free.
+    pub fn without(&self, input: Input) -> Self {
+        self.changed(input, |word, bit| {
+            (word.mask, word.value) = (word.mask & !bit, word.value & !bit)
+        })
+    }
+
     fn word(&self, place: (Source, u32)) -> (u64, u64) {
         let at = self.0.binary_search_by_key(&place, |word| word.place);
         at.map_or((0, 0), |at| (self.0[at].mask, self.0[at].value))
@@ -74,7 +110,7 @@ impl Cube {
         })
     }
 
-    fn meets(&self, other: &Self) -> bool {
+    pub fn meets(&self, other: &Self) -> bool {
         self.0.iter().all(|word| {
             let (mask, value) = other.word(word.place);
             (value ^ word.value) & mask & word.mask == 0

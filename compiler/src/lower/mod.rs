@@ -10,6 +10,7 @@ mod decide;
 mod emit;
 mod linear;
 mod run;
+mod shrink;
 mod symbolic;
 
 use p3_tables::Layer;
@@ -18,6 +19,7 @@ use p3_tables::model::{Cell, Head, HeadIndex, LayerTables, Pin};
 use self::decide::Style;
 use self::emit::Emitter;
 use self::run::{Path, Run};
+pub(crate) use self::shrink::shrink;
 use crate::Code;
 use crate::cache::Trails;
 use crate::finding::Finding;
@@ -56,10 +58,12 @@ pub(crate) fn lower(
         next_headers,
         cells,
     };
-    let refuse = |error: p3_tables::InvalidTables| {
-        findings.push(Finding::new(Code::Limit, name, error.to_string()))
-    };
-    Some((Layer::new(tables).map_err(refuse).ok()?, trails))
+    Some((checked(tables, name).map_err(|finding| findings.push(*finding)).ok()?, trails))
+}
+
+/// `name` is the layer's.
+pub(crate) fn checked(tables: LayerTables, name: Span) -> Lowered<Layer> {
+    Layer::new(tables).map_err(|error| Box::new(Finding::new(Code::Limit, name, error.to_string())))
 }
 
 /// Neither style gives the fewer rows for every cell, so where they can differ both are tried.

@@ -66,6 +66,7 @@ impl Item {
 pub(crate) struct Register {
     pub name: Ident,
     pub bits: BitRange,
+    pub secret: bool,
 }
 
 /// `[high]` or `[high:low]`.
@@ -80,6 +81,8 @@ pub(crate) struct BitRange {
 pub(crate) struct Protocol {
     pub name: Ident,
     pub fields: Vec<(Ident, Expr)>,
+    /// The fields that are marked `secret`.
+    pub secrets: Vec<Ident>,
     pub statements: Vec<Statement>,
     /// What the statements name, besides fields.
     pub uses: Uses,
@@ -121,6 +124,15 @@ pub(crate) struct Statement {
     /// All of it; of an `if`, its first word.
     pub span: Span,
     pub kind: StatementKind,
+}
+
+impl Statement {
+    pub fn sets_length(&self) -> bool {
+        match &self.kind {
+            StatementKind::If(arms) => arms.iter().flat_map(|arm| &arm.body).any(Self::sets_length),
+            kind => matches!(kind, StatementKind::Length(_)),
+        }
+    }
 }
 
 #[derive(Debug)]

@@ -49,6 +49,7 @@ impl Parser<'_> {
                 Item::Import(self.word().trim_matches('"').to_owned(), self.bump())
             }
             (Kind::Name, Kind::Assign) => return self.register().map(Item::Register),
+            _ if self.at_secret() => return self.register().map(Item::Register),
             (Kind::Name, Kind::OpenBrace) => return self.layer(),
             (Kind::Protocol, _) => return self.protocol(),
             _ => {
@@ -117,13 +118,19 @@ impl Parser<'_> {
         items
     }
 
+    /// Whether the word `secret` stands here before a register's name.
+    fn at_secret(&self) -> bool {
+        self.word() == "secret" && self.nth(1) == Kind::Name && self.nth(2) == Kind::Assign
+    }
+
     fn register(&mut self) -> Option<Register> {
+        let secret = self.at_secret() && self.eat(Kind::Name);
         let name = self.ident()?;
         self.expect(Kind::Assign)?;
         self.expect(Kind::Irf)?;
         let bits = self.bit_range()?;
         self.semicolon();
-        Some(Register { name, bits })
+        Some(Register { name, bits, secret })
     }
 
     fn protocol(&mut self) -> Option<Item> {
@@ -135,7 +142,7 @@ impl Parser<'_> {
         if self.at_block_end() || self.at_options() {
             self.expected::<()>("a field");
         }
-        protocol.fields = self.list(Self::at_options, Self::field);
+        let mut fields = self.list(Self::at_options, Self::field);
         if self.at_options() {
             for kind in [Kind::Options, Kind::Colon, Kind::Star] {
                 self.expect(kind);
@@ -143,8 +150,12 @@ impl Parser<'_> {
             self.semicolon();
             if !self.at_block_end() {
                 self.expected_with::<()>("`}`", Some("`options` is the last field".to_owned()));
-                protocol.fields.extend(self.list(|_| false, Self::field));
+                fields.extend(self.list(|_| false, Self::field));
             }
+        }
+        for (name, width, secret) in fields {
+            protocol.secrets.extend(secret.then(|| name.clone()));
+            protocol.fields.push((name, width));
         }
         self.expect(Kind::CloseBrace);
         protocol.statements = self.block_body();
@@ -156,12 +167,14 @@ impl Parser<'_> {
         self.peek() == Kind::Options && self.nth(2) == Kind::Star
     }
 
-    fn field(&mut self) -> Option<(Ident, Expr)> {
+    /// Its name, its width, and whether it is secret.
+    fn field(&mut self) -> Option<(Ident, Expr, bool)> {
         let name = self.ident()?;
         self.expect(Kind::Colon)?;
         let width = self.constant()?;
+        let secret = self.word() == "secret" && self.nth(1) != Kind::Colon && self.eat(Kind::Name);
         self.semicolon();
-        Some((name, width))
+        Some((name, width, secret))
     }
 
     fn layer(&mut self) -> Option<Item> {

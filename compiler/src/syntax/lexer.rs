@@ -156,6 +156,18 @@ pub(crate) fn skip_blanks(bytes: &[u8], mut at: usize) -> usize {
     }
 }
 
+/// The comments in `gap`, which lies between two tokens.
+pub(crate) fn comments(
+    text: &str,
+    mut gap: std::ops::Range<usize>,
+) -> impl Iterator<Item = std::ops::Range<usize>> {
+    std::iter::from_fn(move || {
+        let start = gap.start + memchr::memchr(b'/', &text.as_bytes()[gap.clone()])?;
+        gap.start = comment_end(text.as_bytes(), start)?.0;
+        Some(start..gap.start)
+    })
+}
+
 /// If a comment starts at `at`: where it ends, and whether it was closed.
 pub(crate) fn comment_end(bytes: &[u8], at: usize) -> Option<(usize, bool)> {
     match &bytes[at..] {

@@ -41,6 +41,10 @@ fn cases() -> Vec<String> {
         "length = h.a * h.b;",
         "\tif (h.a >= 0) set r, 1; endif",
         "if ((h.a & 0xf0) == 1) set r, 1; endif",
+        "if (h.a == 1 && h.a == 2) set r, 1; endif",
+        "if (h.a < 9) set r, 1; elseif (h.a == 3) set r, 2; endif",
+        "mov r, s;",
+        "set r, 1; // allow(W9999)",
     ];
     let declarations = [
         "import \"gone.p3\";",
@@ -63,6 +67,10 @@ fn cases() -> Vec<String> {
         "l { p h; cellA { next_header = p; } } m { p x; p y; }",
         "l { p h; } m { p x; }",
         "l { p h; cellA { }\nm { }",
+        "l { p h; cellA { next_header = p; bypass = 1; } } m { p x; }",
+        "l { p h; p x; cellA { if (x.a == 4) length = 3; endif } } // warn(W0007)",
+        "protocol q { fields = { key : 8 secret; } }\nl { ARegisters { secret k = IRF[7:0]; } q h;\n\
+         cellA { mov k, h.key; next_header = p; } }\nm { p h; cellA { if (k == 1)\nbypass = 2; endif } }",
     ];
     let whole = [HEAD.replace("12", "13"), HEAD.replace("lset = { l, m };", "")];
     statements.map(in_cell).into_iter().chain(declarations.map(declaring)).chain(whole).collect()
@@ -78,7 +86,9 @@ fn one_mistake_is_one_diagnostic() {
         assert_eq!(build.release().is_none(), build.diagnostics()[0].is_error());
         rendered += &format!("{}\n\n", all[0]);
     }
-    for code in Code::ALL {
+    // No spec gives the first, and the others are about test cases.
+    let elsewhere = [Code::Mismatch, Code::BadCase, Code::CaseFails];
+    for code in Code::ALL.iter().filter(|code| !elsewhere.contains(code)) {
         assert!(rendered.contains(code.id()), "no case gives {code}");
     }
     insta::assert_snapshot!(rendered);

@@ -3,6 +3,9 @@
 mod diagnostics;
 mod incremental;
 mod input;
+mod secrets;
+mod shrinking;
+mod warnings;
 
 use p3_compiler::{Build, Compiler, MemorySources};
 

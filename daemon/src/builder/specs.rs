@@ -63,6 +63,7 @@ impl Watched {
 
     fn is_publishable(&self, tree: &Tree) -> bool {
         matches!(self.progress, Progress::Built | Progress::Stored)
+            && !self.built.as_ref().is_some_and(Built::fails_cases)
             && !self.dirty
             && self.being_written(tree).is_none()
     }
@@ -179,7 +180,8 @@ impl Specs {
         });
         let removed = self.specs.len() < before;
         for (name, paths) in found {
-            let watched = self.specs.entry(name).or_default();
+            let fresh = || Watched { compiler: self.daemon.compiler(), ..Watched::default() };
+            let watched = self.specs.entry(name).or_insert_with(fresh);
             if watched.paths != paths {
                 (watched.paths, watched.reads, watched.dirty) = (paths, Vec::new(), true);
             }
@@ -290,9 +292,14 @@ impl Specs {
                 (Some(path), _) => format!("{} is still being written", path.display()),
                 (_, Progress::Unwritten(why)) => why.clone(),
                 (_, Progress::Published) => String::new(),
+                _ if watched.built.as_ref().is_some_and(Built::fails_cases) => {
+                    "its cases fail".to_owned()
+                }
                 _ => "the directories have not settled".to_owned(),
             };
-            let diagnostics = report.map(|report| report.diagnostics.clone()).unwrap_or_default();
+            let diagnostics = report
+                .map(|report| [&report.diagnostics[..], &report.case_errors].concat())
+                .unwrap_or_default();
             let ok = report.is_some_and(|report| report.ok);
             (
                 name.clone(),

@@ -1,6 +1,6 @@
 //! Builds and releases.
 
-use p3_compiler::{Compiler, MemorySources};
+use p3_compiler::MemorySources;
 use p3_proto::v1;
 use p3_store::Publication;
 use p3_store::records::{self, Version};
@@ -26,6 +26,16 @@ pub(super) fn id_prefix(text: &str) -> Result<String, Status> {
     fits.then(|| text.to_ascii_lowercase()).ok_or_else(refusal)
 }
 
+pub(super) fn check_files(files: &[v1::SourceFile]) -> Result<(), Status> {
+    let fit =
+        files.len() <= MOST_FILES && files.iter().all(|file| (1..=4096).contains(&file.path.len()));
+    fit.then_some(()).ok_or_else(|| {
+        Status::invalid_argument(format!(
+            "send at most {MOST_FILES} files, each with a path of 1 to 4096 bytes"
+        ))
+    })
+}
+
 impl Service {
     pub(super) async fn build_spec(
         &self,
@@ -48,13 +58,7 @@ impl Service {
                 "a sent spec's name is 1 to 255 letters, digits and ._-/",
             ));
         }
-        if files.len() > MOST_FILES
-            || files.iter().any(|file| !(1..=4096).contains(&file.path.len()))
-        {
-            return Err(Status::invalid_argument(format!(
-                "send at most {MOST_FILES} files, each with a path of 1 to 4096 bytes"
-            )));
-        }
+        check_files(&files)?;
         if self.builder.board.specs().contains_key(&spec) {
             return Err(Status::already_exists(format!(
                 "{spec} is a watched spec; send this one under another name"
@@ -65,13 +69,16 @@ impl Service {
         let build = tokio::task::spawn_blocking(move || {
             let (_permit, mut sources) = (permit, MemorySources::default());
             files.into_iter().for_each(|file| sources.insert(&file.path, file.content));
-            let built = Built::new(&spec, &root, &mut Compiler::new(), &sources, &daemon.cache);
+            let built = Built::new(&spec, &root, &mut daemon.compiler(), &sources, &daemon.cache);
             daemon.events.built(&built.report);
             if let Some(release) = &built.release {
-                let stored =
-                    daemon.ledger.add_release(&spec, release, &built.sources, Publication::Sent);
+                let publication =
+                    if built.fails_cases() { Publication::Withheld } else { Publication::Sent };
+                let stored = daemon.ledger.add_release(&spec, release, &built.sources, publication);
                 tokio::runtime::Handle::current().block_on(stored).map_err(store_error)?;
-                daemon.fleet.publish(Version { spec, release: release.id() });
+                if !built.fails_cases() {
+                    daemon.fleet.publish(Version { spec, release: release.id() });
+                }
             }
             if daemon.cache.needs_trim() {
                 daemon.cache.trim();
@@ -137,8 +144,8 @@ impl Service {
         } else {
             request.release.clone()
         };
-        let (record, ledger) =
-            (self.find(Some(&request.spec), &id)?.swap_remove(0), &self.daemon.ledger);
+        let spec = Some(request.spec.as_str()).filter(|spec| !spec.is_empty());
+        let (record, ledger) = (self.find(spec, &id)?.swap_remove(0), &self.daemon.ledger);
         let sources = ledger.sources(&record).map_err(store_error)?.into_iter();
         Ok(v1::GetReleaseResponse {
             release: Some(convert::release(&record)),

@@ -2,6 +2,7 @@
 
 mod builds;
 mod devices;
+mod differences;
 mod rollouts;
 mod status;
 
@@ -24,7 +25,9 @@ pub const NAME: &str = control_service_server::SERVICE_NAME;
 const MOST_BUILDS: usize = 64;
 
 pub fn routes(daemon: Arc<Daemon>, builder: builder::Handle) -> Routes {
-    let service = Service { daemon, builder, builds: Arc::new(Semaphore::new(MOST_BUILDS)) };
+    let [builds, diffs, guards] = [MOST_BUILDS, differences::MOST_DIFFS, differences::MOST_DIFFS]
+        .map(|most| Arc::new(Semaphore::new(most)));
+    let service = Service { daemon, builder, builds, diffs, guards };
     Routes::new(
         ControlServiceServer::new(service)
             .max_decoding_message_size(MAX_MESSAGE)
@@ -36,6 +39,9 @@ struct Service {
     daemon: Arc<Daemon>,
     builder: builder::Handle,
     builds: Arc<Semaphore>,
+    diffs: Arc<Semaphore>,
+    /// For the comparisons of rollouts, which those of readers must not crowd out.
+    guards: Arc<Semaphore>,
 }
 
 type Reply<T> = Result<Response<T>, Status>;
@@ -63,6 +69,10 @@ impl ControlService for Service {
         request: Request<v1::GetReleaseRequest>,
     ) -> Reply<v1::GetReleaseResponse> {
         self.release(&admit(request, ReadOnly)?.0).map(Response::new)
+    }
+
+    async fn diff(&self, request: Request<v1::DiffRequest>) -> Reply<v1::DiffResponse> {
+        self.compare(admit(request, ReadOnly)?.0).await.map(Response::new)
     }
 
     async fn add_device(&self, request: Request<v1::AddDeviceRequest>) -> Reply<v1::Device> {

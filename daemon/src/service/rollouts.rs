@@ -10,6 +10,7 @@ use tonic::{Code, Status};
 use super::Service;
 use super::builds::id_prefix;
 use crate::convert::{self, deploy_error, store_error};
+use crate::spec::first_error;
 
 /// What the three calls that begin a rollout have in common.
 struct Call {
@@ -67,6 +68,9 @@ impl Service {
             (!options.if_running.is_empty()).then(|| id_prefix(&options.if_running)).transpose()?;
         (request.id, request.canary, request.confirm_within) =
             (id, options.canary.map(canary), options.confirm_within.map(duration_from));
+        if options.require_same {
+            request.only_moves = Some(self.harmless_moves(&request).await?);
+        }
         let done = if options.dry_run {
             fleet.dry_run(&request).await
         } else {
@@ -92,17 +96,20 @@ impl Service {
             }
             built => built?,
         };
+        if !report.case_errors.is_empty() {
+            return Err(Status::failed_precondition(format!(
+                "the cases of {spec} fail ({}); to use it all the same, push {spec}@{:.12}",
+                first_error(&report.case_errors),
+                report.release
+            )));
+        }
         report.release.parse().map(|release| Version { spec: report.spec, release }).map_err(|_| {
-            let first =
-                report.diagnostics.iter().find(|found| found.severity() == v1::Severity::Error);
-            let first = first
-                .map(|found| format!("{}:{}: {}", found.file, found.line, found.message))
-                .unwrap_or_default();
+            let first = first_error(&report.diagnostics);
             let last_good = self
                 .head(spec)
                 .map(|head| format!("; its last good release is {head}"))
                 .unwrap_or_default();
-            Status::failed_precondition(format!("{spec} does not build ({first:.500}){last_good}"))
+            Status::failed_precondition(format!("{spec} does not build ({first}){last_good}"))
         })
     }
 

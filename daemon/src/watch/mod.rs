@@ -162,7 +162,10 @@ impl Tree {
     }
 
     fn is_source(&self, path: &Path) -> bool {
-        self.sources.contains(path) || self.is_visible(path) && discover::has_spec_ending(path)
+        self.sources.contains(path)
+            || self.is_visible(path)
+                && (discover::has_spec_ending(path)
+                    || path.extension() == Some(p3_verify::CASES_ENDING.as_ref()))
     }
 
     /// Puts a mark into the stream of events. Once [`is_synced`](Self::is_synced), every change

@@ -135,7 +135,7 @@ fn only_an_operator_changes_anything() {
                 errors!(direct, stage commit abort set_owner parse),
             ];
             let reading = [
-                errors!(control, list_releases get_release list_devices get_device_stats tap_device list_rollouts get_status watch_events),
+                errors!(control, list_releases get_release diff list_devices get_device_stats tap_device list_rollouts get_status watch_events),
                 errors!(direct, get_status get_stats tap),
             ];
             (changing.concat(), reading.concat())
@@ -164,6 +164,19 @@ fn only_an_operator_changes_anything() {
     }
     assert_eq!(ctl(&site, &daemon, "viewer", "history").ok().json().as_array().unwrap().len(), 1);
     ctl(&site, &daemon, "viewer", "rollback --device edge").failed("viewer is read-only");
+}
+
+#[test]
+fn an_operator_who_is_named_like_the_daemon_is_in_the_history_too() {
+    let (site, daemon, mut device) = secured();
+    device.kill();
+    ctl(&site, &daemon, "p3d", "push s --device edge --request-id mine")
+        .failed("no device was changed");
+    let history = ctl(&site, &daemon, "viewer", "history").ok().json();
+    assert_eq!(
+        (&history[0]["request_id"], &history[0]["state"]),
+        (&"mine".into(), &"failed".into())
+    );
 }
 
 #[test]

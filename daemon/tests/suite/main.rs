@@ -7,6 +7,7 @@ mod commands;
 mod durability;
 mod fleet;
 mod live;
+mod verifying;
 mod watching;
 
 use p3_testkit::site::{Site, named, string};

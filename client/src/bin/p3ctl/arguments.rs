@@ -15,14 +15,20 @@ use p3_transport::{Address, TlsOptions};
     after_help = "Example:\n  p3ctl parse examples/full.p3 examples/sample.pcap"
 )]
 pub struct Arguments {
-    /// The daemon: HOST:PORT or unix:PATH [default: this user's p3d]
-    #[arg(long, value_name = "ADDR", env = "P3_SERVER", global = true)]
-    pub server: Option<Address>,
     /// How to print
     #[arg(long, default_value = "text", global = true)]
     pub format: Format,
     #[command(subcommand)]
     pub command: Command,
+    #[command(flatten)]
+    pub server: Server,
+}
+
+#[derive(Args)]
+pub struct Server {
+    /// The daemon: HOST:PORT or unix:PATH [default: this user's p3d]
+    #[arg(long, value_name = "ADDR", env = "P3_SERVER", global = true)]
+    pub server: Option<Address>,
     #[command(flatten)]
     pub tls: TlsOptions,
 }
@@ -40,6 +46,8 @@ pub enum Command {
     Check {
         /// A spec or a library
         file: String,
+        #[command(flatten)]
+        lints: p3_files::LintFlags,
     },
     Compile(crate::compile::CompileArgs),
     /// Parse a capture with a spec, with no daemon
@@ -56,6 +64,8 @@ pub enum Command {
         #[arg(long)]
         explain: bool,
     },
+    Diff(crate::diff::DiffArgs),
+    Test(crate::cases::TestArgs),
     #[command(flatten)]
     Remote(Remote),
 }
@@ -233,6 +243,12 @@ pub enum Engine {
 pub struct CaptureArgs {
     /// A pcap or pcapng file, or `-` for standard input
     pub capture: PathBuf,
+    #[command(flatten)]
+    pub setup: SetupArgs,
+}
+
+#[derive(Args)]
+pub struct SetupArgs {
     /// The protocol of each packet's first header [default: the entry layer's]
     #[arg(long, value_name = "PROTOCOL")]
     start: Option<String>,
@@ -241,7 +257,7 @@ pub struct CaptureArgs {
     set: Vec<(String, RegisterValue)>,
 }
 
-impl CaptureArgs {
+impl SetupArgs {
     pub fn setup(&self) -> Setup {
         let mut setup = Setup::default();
         (setup.start, setup.inputs) = (self.start.clone(), self.set.clone());
@@ -257,9 +273,12 @@ pub struct RolloutArgs {
     /// The devices whose labels match: key=value, key!=value, key or !key, between commas
     #[arg(long, value_name = "TERMS", value_parser = clap::builder::NonEmptyStringValueParser::new())]
     pub selector: Option<String>,
-    /// Print the plan, and change nothing
+    /// Print the plan and what each device would parse differently, and change nothing
     #[arg(long)]
     pub dry_run: bool,
+    /// Refuse unless every device is proved to parse every packet as it does now
+    #[arg(long)]
+    pub require_same: bool,
     /// Refuse unless every device still runs this release
     #[arg(long, value_name = "RELEASE", value_parser = clap::builder::NonEmptyStringValueParser::new())]
     pub if_running: Option<String>,

@@ -1,6 +1,6 @@
 //! `build` and `releases`.
 
-use p3_compiler::Compiler;
+use p3_compiler::{Compiler, SourceError, Sources};
 use p3_files::DiskSources;
 use p3ctl::v1;
 use serde_json::{Value, json};
@@ -16,9 +16,14 @@ impl Session<'_> {
             let local = Compiler::new().build(&file, &DiskSources::anywhere());
             if local.files().is_empty() {
                 self.out.diagnostics(local.diagnostics());
-                return Err(Failure::Shown);
+                return Err(Failure::SHOWN);
             }
-            sources.extend(local.files().iter().map(|file| v1::SourceFile {
+            let path = p3_verify::cases_path(&file);
+            let cases = match DiskSources::anywhere().read(&path) {
+                Err(SourceError::NotFound) => None,
+                read => Some(read.map_err(|why| Failure::file(&path, why))?),
+            };
+            sources.extend(local.files().iter().chain(&cases).map(|file| v1::SourceFile {
                 path: file.name.clone(),
                 content: file.bytes.to_vec(),
             }));
@@ -28,6 +33,7 @@ impl Session<'_> {
             self.out.json(&views::build(&report))?;
         } else {
             self.out.diagnostics(&views::diagnostics(&report.diagnostics));
+            self.out.diagnostics(&views::diagnostics(&report.case_errors));
             self.out.line(views::build_line(&report))?;
             let compiled = report.layers.iter().filter(|layer| layer.compiled && report.ok);
             self.out.table(
@@ -35,7 +41,7 @@ impl Session<'_> {
                 compiled.map(|layer| [layer.name.clone(), layer.reason.clone()]),
             )?;
         }
-        if report.ok { Ok(()) } else { Err(Failure::Shown) }
+        if report.ok && report.case_errors.is_empty() { Ok(()) } else { Err(Failure::SHOWN) }
     }
 
     pub async fn releases(&mut self, spec: Option<String>) -> Done {

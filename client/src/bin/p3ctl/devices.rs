@@ -85,7 +85,7 @@ impl Session<'_> {
     }
 
     async fn parse(&mut self, device: String, capture: &CaptureArgs) -> Done {
-        let setup = capture.setup();
+        let setup = capture.setup.setup();
         let (mut packets, mut printer) =
             (Packets::open(&capture.capture, &setup)?, Printer::default());
         // An empty capture still finds out whether the device is there.

@@ -1,4 +1,4 @@
-//! Why a command ends with status 1.
+//! Why a command does not end with status 0.
 
 use std::error::Error;
 use std::io;
@@ -10,9 +10,9 @@ pub type Done = Result<(), Failure>;
 
 #[derive(Debug, thiserror::Error)]
 pub enum Failure {
-    /// The reason has been printed already.
+    /// The reason has been printed already, and this is the status.
     #[error("failed")]
-    Shown,
+    Exit(u8),
     /// Standard output was closed, as by `head`. This is no failure of ours.
     #[error("standard output is closed")]
     ReaderGone,
@@ -24,9 +24,13 @@ pub enum Failure {
     Transport(#[from] TransportError),
     #[error(transparent)]
     Setup(#[from] p3_tables::SetupError),
+    #[error(transparent)]
+    Diff(#[from] p3_verify::DiffError),
 }
 
 impl Failure {
+    pub const SHOWN: Self = Self::Exit(1);
+
     pub fn file(path: impl AsRef<Path>, why: impl std::fmt::Display) -> Self {
         Self::Message(format!("{}: {why}", path.as_ref().display()))
     }

@@ -2,8 +2,10 @@
 
 mod arguments;
 mod builds;
+mod cases;
 mod compile;
 mod devices;
+mod diff;
 mod failure;
 mod load;
 mod offline;
@@ -18,7 +20,7 @@ use std::process::ExitCode;
 use clap::Parser;
 use p3ctl::Address;
 
-use crate::arguments::{Arguments, Command, Remote};
+use crate::arguments::{Arguments, Command, Remote, Server};
 use crate::failure::{Done, Failure};
 use crate::output::Output;
 
@@ -46,22 +48,33 @@ impl Session<'_> {
     }
 }
 
-fn run(arguments: Arguments, out: &mut Output) -> Done {
-    let command = match arguments.command {
-        Command::Check { file } => return offline::check(&file, out),
-        Command::Compile(arguments) => return compile::run(&arguments, out),
+impl Server {
+    fn call<T>(
+        &self,
+        out: &mut Output,
+        work: impl AsyncFnOnce(&mut Session<'_>) -> Result<T, Failure>,
+    ) -> Result<T, Failure> {
+        let (address, tls) =
+            (self.server.clone().map_or_else(Address::of_daemon, Ok)?, self.tls.load()?);
+        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+        let done = runtime.block_on(async {
+            work(&mut Session { daemon: p3ctl::connect(&address, tls.as_ref()), out }).await
+        });
+        done.map_err(|failure| failure.at(&address))
+    }
+}
+
+fn run(Arguments { command, server, .. }: Arguments, out: &mut Output) -> Done {
+    match command {
+        Command::Check { file, lints } => offline::check(&file, lints.lints(), out),
+        Command::Compile(arguments) => compile::run(&arguments, out),
         Command::Parse { file, engine, explain, capture } => {
-            return offline::parse(&file, engine, explain, &capture, out);
+            offline::parse(&file, engine, explain, &capture, out)
         }
-        Command::Remote(command) => command,
-    };
-    let (address, tls) =
-        (arguments.server.map_or_else(Address::of_daemon, Ok)?, arguments.tls.load()?);
-    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-    let done = runtime.block_on(async {
-        Session { daemon: p3ctl::connect(&address, tls.as_ref()), out }.run(command).await
-    });
-    done.map_err(|failure| failure.at(&address))
+        Command::Diff(arguments) => diff::run(arguments, &server, out),
+        Command::Test(arguments) => cases::run(&arguments, out),
+        Command::Remote(command) => server.call(out, async |session| session.run(command).await),
+    }
 }
 
 fn main() -> ExitCode {
@@ -70,7 +83,7 @@ fn main() -> ExitCode {
     let done = run(arguments, &mut out);
     match done.and(out.flush()) {
         Ok(()) | Err(Failure::ReaderGone) => ExitCode::SUCCESS,
-        Err(Failure::Shown) => ExitCode::FAILURE,
+        Err(Failure::Exit(status)) => status.into(),
         Err(failure) => {
             out.error(&failure.to_string());
             ExitCode::FAILURE

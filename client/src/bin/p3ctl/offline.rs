@@ -1,6 +1,6 @@
 //! The commands that need no daemon.
 
-use p3_compiler::{Build, Compiler, Place};
+use p3_compiler::{Build, Compiler, Lints, Place};
 use p3_engine::{Batch, Parser};
 use p3_files::DiskSources;
 use p3_tables::model::Cell;
@@ -12,8 +12,8 @@ use crate::load::load;
 use crate::output::{Output, count};
 use crate::packets::{Packets, Printer, Row};
 
-pub fn check(file: &str, out: &mut Output) -> Done {
-    let build = Compiler::new().build(file, &DiskSources::anywhere());
+pub fn check(file: &str, lints: Lints, out: &mut Output) -> Done {
+    let build = Compiler::with_lints(lints).build(file, &DiskSources::anywhere());
     out.diagnostics_as_result(build.diagnostics())?;
     let errors = build.diagnostics().iter().filter(|found| found.is_error()).count();
     let warnings = count(build.diagnostics().len() - errors, "warning");
@@ -34,7 +34,7 @@ pub fn parse(
     capture: &CaptureArgs,
     out: &mut Output,
 ) -> Done {
-    let ((release, build), setup) = (load(file, out, false)?, capture.setup());
+    let ((release, build), setup) = (load(file, out, false)?, capture.setup.setup());
     let program = (engine == Engine::Reference).then(|| build.as_ref().and_then(Build::program));
     let program = program
         .map(|program| {
@@ -74,19 +74,19 @@ pub fn parse(
 }
 
 /// The branches that lead to each row, by layer and cell.
-struct RowSources<'a> {
+pub struct RowSources<'a> {
     release: &'a Release,
     places: Vec<[Vec<Vec<Place>>; 3]>,
 }
 
 impl<'a> RowSources<'a> {
-    fn new(release: &'a Release, build: Option<&Build>) -> Self {
+    pub fn new(release: &'a Release, build: Option<&Build>) -> Self {
         let of_layer =
             |layer| build.map(|build| Cell::ALL.map(|cell| build.row_sources(layer, cell)));
         Self { release, places: (0..release.layers().len()).map_while(of_layer).collect() }
     }
 
-    fn row(&self, MatchedRow { layer, cell, row, .. }: MatchedRow) -> Row<'_> {
+    pub fn row(&self, MatchedRow { layer, cell, row, .. }: MatchedRow) -> Row<'_> {
         let source = self.places.get(layer).and_then(|cells| cells[cell.index()].get(row));
         Row {
             layer: &self.release.manifest().layers[layer].0,

@@ -76,6 +76,25 @@ impl Output {
         self.note(format!("error: {text}"));
     }
 
+    /// Does `work` for each file, going on past those for which it fails.
+    pub fn each_file(
+        &mut self,
+        files: &[String],
+        mut work: impl FnMut(&str, &mut Self) -> Done,
+    ) -> Done {
+        let mut done = Ok(());
+        for file in files {
+            match work(file, self) {
+                Ok(()) => continue,
+                Err(Failure::Exit(_)) => {}
+                Err(Failure::ReaderGone) => return done.and(Err(Failure::ReaderGone)),
+                Err(failure) => self.error(&failure.to_string()),
+            }
+            done = Err(Failure::SHOWN);
+        }
+        done
+    }
+
     /// Diagnostics as rustc prints them, on standard error.
     pub fn diagnostics(&mut self, diagnostics: &[Diagnostic]) {
         let _ = self.stdout.flush();

@@ -1,11 +1,14 @@
 //! `push`, `rollback`, `follow` and `confirm`.
 
+use std::collections::BTreeMap;
 use std::hash::{BuildHasher, RandomState};
 
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use p3_compiler::printable;
 use p3_proto::duration_to;
+use p3_verify::DiffOptions;
 use p3ctl::v1::{self, event::Kind};
+use serde_json::json;
 use tonic::{Code, Response, Status};
 
 use crate::arguments::{CareArgs, RolloutArgs};
@@ -26,6 +29,7 @@ fn parts(rollout: RolloutArgs, care: &CareArgs) -> (Option<v1::Selection>, v1::R
             .unwrap_or_else(|| format!("p3ctl-{:016x}", RandomState::new().hash_one(()))),
         if_running: rollout.if_running.unwrap_or_default(),
         dry_run: rollout.dry_run,
+        require_same: rollout.require_same,
         canary: care.canary.map(canary),
         confirm_within: care.confirm_within.map(duration_to),
     };
@@ -121,6 +125,7 @@ impl Session<'_> {
         };
         drop(progress);
         let status = match outcome {
+            Ok(plan) if options.dry_run => return self.show_plan(plan.get_ref()).await,
             Ok(rollout) => return self.show(rollout.get_ref()),
             Err(status) => status,
         };
@@ -145,6 +150,43 @@ impl Session<'_> {
         Err(status.into())
     }
 
+    /// The plan, and for each of its kinds of move what would be parsed differently.
+    async fn show_plan(&mut self, plan: &v1::Rollout) -> Done {
+        let mut kinds: BTreeMap<_, Vec<&str>> = BTreeMap::new();
+        for movement in plan.moves.iter().filter(|movement| !movement.from_release.is_empty()) {
+            kinds
+                .entry((&movement.from_release, &movement.release))
+                .or_default()
+                .push(&movement.device);
+        }
+        if !self.out.is_json {
+            self.out.table(views::MOVE_HEADINGS, plan.moves.iter().map(views::move_row))?;
+        }
+        let mut comparisons = Vec::new();
+        for ((from, to), devices) in kinds {
+            let (old, new) = (self.fetch("", from).await?.0, self.fetch("", to).await?.0);
+            let found = p3_verify::diff(&old, &new, &DiffOptions::default())?;
+            if self.out.is_json {
+                comparisons.push(
+                    json!({ "from": from, "release": to, "devices": devices, "diff": found }),
+                );
+            } else {
+                self.out.line("")?;
+                self.out.line(format!(
+                    "from {from:.12} (old) to {to:.12} (new), on {}:",
+                    views::devices(&devices)
+                ))?;
+                crate::diff::print(&found, self.out)?;
+            }
+        }
+        if !self.out.is_json {
+            return self.out.line("this is the plan; nothing was changed");
+        }
+        let mut plan = views::rollout(plan);
+        plan["comparisons"] = comparisons.into();
+        self.out.json(&plan)
+    }
+
     fn show(&mut self, rollout: &v1::Rollout) -> Done {
         if self.out.is_json {
             return self.out.json(&views::rollout(rollout));
@@ -155,7 +197,6 @@ impl Session<'_> {
             .map(|spread| format!("; {spread:.1} ms from the first swap to the last"))
             .unwrap_or_default();
         match rollout.state() {
-            v1::RolloutState::Planned => self.out.line("this is the plan; nothing was changed"),
             v1::RolloutState::Succeeded => self.out.line(views::rollout_line(rollout) + &spread),
             v1::RolloutState::Unconfirmed => self.out.line(format!(
                 "{}{spread}; keep it with `p3ctl confirm {}`",

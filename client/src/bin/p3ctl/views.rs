@@ -70,6 +70,7 @@ pub fn build(report: &v1::BuildReport) -> Value {
         "layers": Value::from_iter(report.layers.iter().map(layer)),
         "diagnostics": diagnostics(&report.diagnostics),
         "took_ms": millis(report.took),
+        "cases": { "passed": report.cases_passed, "failed": report.cases_failed, "errors": diagnostics(&report.case_errors) },
     })
 }
 
@@ -84,8 +85,13 @@ pub fn build_line(report: &v1::BuildReport) -> String {
     }
     let compiled = report.layers.iter().filter(|layer| layer.compiled).count();
     let (layers, took) = (count(report.layers.len(), "layer"), millis(report.took).unwrap_or(0.0));
+    let cases = match (report.cases_passed, report.case_errors.is_empty()) {
+        (0, true) => String::new(),
+        (passed, true) => format!("; {} passed", count(passed, "case")),
+        (_, false) => "; its cases fail, so followers do not get it".to_owned(),
+    };
     format!(
-        "{}: {compiled} of {layers} compiled, in {took:.1} ms",
+        "{}: {compiled} of {layers} compiled, in {took:.1} ms{cases}",
         version(&report.spec, &report.release)
     )
 }
@@ -194,6 +200,11 @@ pub fn rollout(rollout: &v1::Rollout) -> Value {
     })
 }
 
+/// A few by name, and more by their number.
+pub fn devices(names: &[&str]) -> String {
+    if names.len() <= 3 { names.join(",") } else { count(names.len(), "device") }
+}
+
 pub const ROLLOUT_HEADINGS: [&str; 7] = ["ROLLOUT", "WHEN", "WHO", "WHAT", "DEVICES", "STATE", ""];
 
 pub fn rollout_row(rollout: &v1::Rollout) -> [String; 7] {
@@ -205,7 +216,7 @@ pub fn rollout_row(rollout: &v1::Rollout) -> [String; 7] {
         count(versions.len(), "release")
     };
     let names: Vec<_> = rollout.moves.iter().map(|movement| movement.device.as_str()).collect();
-    let devices = if names.len() <= 3 { names.join(",") } else { count(names.len(), "device") };
+    let devices = devices(&names);
     let detail = time(rollout.confirm_by)
         .map_or_else(|| rollout.detail.clone(), |deadline| format!("confirm by {deadline}"));
     let (kind, state) = (word(rollout.kind().as_str_name()), word(rollout.state().as_str_name()));

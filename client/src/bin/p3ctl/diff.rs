@@ -1,0 +1,161 @@
+//! `p3ctl diff`.
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::Duration;
+
+use clap::Args;
+use p3_compiler::SourceFile;
+use p3_files::{LinkType, write_pcap};
+use p3_tables::Release;
+use p3_verify::{Diff, DiffOptions, Verdict};
+use p3ctl::v1;
+
+use crate::Session;
+use crate::arguments::Server;
+use crate::failure::{Done, Failure};
+use crate::load::load;
+use crate::output::{Output, count, write_file};
+
+/// Show which packets two specs, images or stored releases parse differently
+#[derive(Args)]
+#[command(
+    after_help = "The exit status is 0 for same, 1 for different, 2 for an error and 3 for undecided.
+
+Examples:
+  p3ctl diff examples/enterprise.p3 examples/full.p3 --witness differences.pcap
+  p3ctl diff full@ examples/full.p3 --only status,offset --assume 'length >= 60'"
+)]
+pub struct DiffArgs {
+    /// A file, SPEC@RELEASE in the daemon, or SPEC@ for its last good release
+    old: String,
+    /// Likewise
+    new: String,
+    /// Write the packets that show the differences as a capture
+    #[arg(long, value_name = "OUT.pcap")]
+    witness: Option<PathBuf>,
+    /// Compare only these: status, offset, next_header, REGISTER, LAYER.REGISTER or OLD=NEW
+    #[arg(long, value_name = "PARTS", value_delimiter = ',')]
+    only: Vec<String>,
+    /// Consider only packets for which this holds in OLD, such as 'eth.type == 0x0800'
+    #[arg(long, value_name = "CONDITION")]
+    assume: Vec<String>,
+    /// The protocol of each packet's first header [default: the entry layer's]
+    #[arg(long, value_name = "PROTOCOL")]
+    start: Option<String>,
+    /// Say undecided after this long
+    #[arg(long, value_name = "TIME", default_value = "10s", value_parser = humantime::parse_duration)]
+    time_limit: Duration,
+}
+
+/// A release, and its source if that is known.
+type Side = (Arc<Release>, Vec<SourceFile>);
+
+impl Session<'_> {
+    /// An empty `spec` stands for any, and an empty `release` for the last good one.
+    pub async fn fetch(&mut self, spec: &str, release: &str) -> Result<Side, Failure> {
+        let request = v1::GetReleaseRequest { spec: spec.to_owned(), release: release.to_owned() };
+        let stored = self.daemon.get_release(request).await?.into_inner();
+        let image = Release::from_image(&stored.image)
+            .map_err(|why| Failure::file(format!("{spec}@{release}"), why))?;
+        Ok((
+            image.into(),
+            stored
+                .sources
+                .into_iter()
+                .map(|file| SourceFile::new(file.path, file.content))
+                .collect(),
+        ))
+    }
+}
+
+fn side(name: &str, server: &Server, out: &mut Output) -> Result<Side, Failure> {
+    match name
+        .rsplit_once('@')
+        .filter(|(_, id)| id.bytes().all(|b| b.is_ascii_hexdigit()) && !Path::new(name).exists())
+    {
+        Some((spec, release)) => {
+            server.call(out, async |session| session.fetch(spec, release).await)
+        }
+        None => load(name, out, false).map(|(release, build)| {
+            (release, build.map(|b| b.files().to_vec()).unwrap_or_default())
+        }),
+    }
+}
+
+pub fn run(arguments: DiffArgs, server: &Server, out: &mut Output) -> Done {
+    let status = match compare(arguments, server, out) {
+        Ok(Verdict::Same) => return Ok(()),
+        Ok(Verdict::Different) => 1,
+        Ok(Verdict::Undecided) => 3,
+        Err(failure) => {
+            out.error(&failure.to_string());
+            2
+        }
+    };
+    Err(Failure::Exit(status))
+}
+
+fn compare(arguments: DiffArgs, server: &Server, out: &mut Output) -> Result<Verdict, Failure> {
+    let ((old, old_source), (new, new_source)) =
+        (side(&arguments.old, server, out)?, side(&arguments.new, server, out)?);
+    if let Some(path) = &arguments.witness {
+        let sources = old_source.iter().chain(&new_source).map(|file| &file.identity);
+        let real = |name: &dyn AsRef<Path>| std::fs::canonicalize(name).ok();
+        if real(path).is_some()
+            && sources.chain([&arguments.old, &arguments.new]).any(|name| real(name) == real(path))
+        {
+            return Err(Failure::file(path, "it is being compared, and is not overwritten"));
+        }
+    }
+    let mut options = DiffOptions::default();
+    (options.only, options.assume, options.old_source) =
+        (arguments.only, arguments.assume, old_source);
+    (options.start, options.time_limit) = (arguments.start, arguments.time_limit);
+    let found = p3_verify::diff(&old, &new, &options)?;
+    if let Some(path) = &arguments.witness {
+        let packets: Vec<_> = found.differences.iter().map(|found| &found.packet).collect();
+        let mut capture = Vec::new();
+        write_pcap(&mut capture, link_type(options.start.as_deref()), &packets)?;
+        write_file(path, &capture)?;
+    }
+    // A reader that has gone away changes no verdict.
+    match if out.is_json { out.json(&found) } else { print(&found, out) }.and_then(|()| out.flush())
+    {
+        Ok(()) | Err(Failure::ReaderGone) => Ok(found.verdict),
+        Err(failure) => Err(failure),
+    }
+}
+
+/// Ethernet, unless the packets start with IP.
+fn link_type(start: Option<&str>) -> LinkType {
+    const RAW: [(&str, u16); 2] = [("ipv4", 228), ("ipv6", 229)];
+    let raw =
+        RAW.iter().find(|(name, _)| start.is_some_and(|start| start.eq_ignore_ascii_case(name)));
+    raw.map_or(LinkType::ETHERNET, |&(_, number)| LinkType(number))
+}
+
+pub fn print(found: &Diff, out: &mut Output) -> Done {
+    /// The bytes of a packet that are shown, and those on a line.
+    const SHOWN: (usize, usize) = (256, 32);
+    for (number, difference) in (1..).zip(&found.differences) {
+        out.line(format!("{number}. {}", difference.message))?;
+        let inputs = difference.inputs.iter().map(|(name, value)| format!(" --set {name}={value}"));
+        let size = count(difference.packet.len(), "byte");
+        let more = if difference.packet.len() > SHOWN.0 { ", which starts" } else { "" };
+        out.line(format!("   a packet of {size}{}{more}", inputs.collect::<String>()))?;
+        for line in difference.packet.chunks(SHOWN.1).take(SHOWN.0 / SHOWN.1) {
+            let pair =
+                |pair: &[u8]| pair.iter().map(|byte| format!("{byte:02x}")).collect::<String>();
+            out.line(format!("     {}", line.chunks(2).map(pair).collect::<Vec<_>>().join(" ")))?;
+        }
+    }
+    let why = found.unfinished.as_ref().map(|why| format!("; {why}")).unwrap_or_default();
+    out.line(match found.verdict {
+        Verdict::Same => "same: no packet is parsed differently".to_owned(),
+        Verdict::Different => {
+            format!("different in {}{why}", count(found.differences.len(), "way"))
+        }
+        Verdict::Undecided => format!("undecided{why}"),
+    })
+}

@@ -1,0 +1,71 @@
+//! The proof against tables that were spoiled on purpose.
+
+use fastrand::Rng;
+use p3_engine::{Batch, Parser};
+use p3_tables::{Layer, Manifest, Release, Setup};
+use p3_testkit::specs::small::{self, Small};
+
+use super::Proof;
+use crate::cache::shrink_and_prove;
+use crate::syntax::ast::Span;
+use crate::{Code, Compiler, MemorySources};
+
+/// A spec of one layer reads two bytes at most, so trying all of them says whether it is right.
+#[test]
+fn spoiled_tables_are_refused_exactly_when_some_packet_shows_it() {
+    let (mut refused, mut harmless) = (0, 0);
+    for seed in 0..400 {
+        let build = Compiler::new()
+            .build("a.p3", &MemorySources::single("a.p3", Small::new(seed, 1).text()));
+        let (release, program) = (build.release().unwrap(), build.program().unwrap());
+        let spoiled = small::spoil(&release.layers()[0], &mut Rng::with_seed(seed));
+        let typed = &program.layers[0].1;
+        let mut proof = Proof::new(typed);
+        let runs = proof.run(spoiled.tables());
+        let mismatch = proof.mismatch(&runs).unwrap();
+
+        let layers = vec![(release.manifest().layers[0].0.clone(), spoiled.digest())];
+        let copy = Layer::new(spoiled.tables().clone()).unwrap();
+        let linked =
+            Release::link(Manifest { layers, ..release.manifest().clone() }, vec![copy.into()]);
+        let (good, bad) = (Parser::new(release.clone()), Parser::new(linked.unwrap().into()));
+        let mut setup = Setup::default();
+        let Some(mismatch) = mismatch else {
+            harmless += 1;
+            for port in 0..2 {
+                setup.inputs = vec![("b".into(), port.into())];
+                let (mut one, mut other, packets) = (Batch::new(), Batch::new(), small::packets(2));
+                let (good, bad) = (good.start(&setup).unwrap(), bad.start(&setup).unwrap());
+                let results = good.parse(&packets, &mut one).zip(bad.parse(&packets, &mut other));
+                results.for_each(|(a, b)| assert_eq!(a.to_parsed(), b.to_parsed(), "seed {seed}"));
+            }
+            continue;
+        };
+        refused += 1;
+        let finding =
+            shrink_and_prove(typed, (spoiled, trails(&bad)), Span::default()).unwrap_err();
+        assert_eq!(finding.code, Code::Mismatch, "seed {seed}");
+        assert!(finding.help.unwrap().contains("` packet "));
+
+        // The packet shows it, unless only the pipeline hides it.
+        let mut packet = mismatch.packet;
+        packet.resize(64, 0);
+        let port = mismatch.previous.words().first().map_or(0, |word| word & 1);
+        setup.inputs = vec![("b".into(), port.into())];
+        let expected = program.interpreter(&setup).unwrap().parse(&packet);
+        let mut batch = Batch::new();
+        let start = bad.start(&setup).unwrap();
+        let found = start.parse(&[&packet], &mut batch).next().unwrap().to_parsed();
+        let hidden = mismatch.what == "`bypass`" || expected.layers.is_empty();
+        assert!(hidden || found != expected, "seed {seed}: {} on {packet:02x?}", mismatch.what);
+    }
+    assert!(refused > 250 && harmless > 5, "{refused} refused, {harmless} harmless");
+}
+
+fn trails(parser: &Parser) -> crate::cache::Trails {
+    parser.release().layers()[0]
+        .tables()
+        .cells
+        .each_ref()
+        .map(|cell| vec![Vec::new(); cell.rows.len()])
+}

@@ -1,0 +1,137 @@
+//! Whether tables do what the typed tree says, for every packet and every previous register.
+
+use p3_logic::{Bit, Effect, Effort, GaveUp, Solver, run_cell};
+use p3_tables::model::{Cell, HeadIndex, LayerTables, Source};
+use p3_tables::{Bytes, RegisterValue};
+
+use super::{Proof, head_indexes};
+use crate::finding::Finding;
+use crate::syntax::ast::Span;
+use crate::{Code, limits};
+
+/// Tables as circuits over the inputs of a [`Proof`].
+pub(crate) struct TableRuns<'t> {
+    /// For each cell and each of its rows, whether it is the one that matches.
+    rows: [Vec<Bit>; 3],
+    /// For each head, its three cells.
+    effects: Vec<[Effect<'t>; 3]>,
+}
+
+/// Inputs on which tables and typed tree part ways.
+#[derive(Debug)]
+pub(crate) struct Mismatch {
+    pub head: HeadIndex,
+    pub what: String,
+    /// From the layer's first byte.
+    pub packet: Vec<u8>,
+    pub previous: RegisterValue,
+}
+
+impl<'a> Proof<'a> {
+    pub fn run<'t>(&mut self, tables: &'t LayerTables) -> TableRuns<'t> {
+        let mut rows = [const { Vec::new() }; 3];
+        let effects = head_indexes(self.layer).map(|head| {
+            Cell::ALL.map(|cell| {
+                let run = run_cell(&mut self.circuit, &mut self.inputs, tables, cell, head);
+                rows[cell.index()].extend(run.rows);
+                run.effect
+            })
+        });
+        TableRuns { effects: effects.collect(), rows }
+    }
+
+    /// For each cell and each of its rows, whether some input may match it.
+    pub fn live_rows(&self, runs: &TableRuns<'_>) -> [Vec<bool>; 3] {
+        let live = |&row: &Bit| self.circuit.can_hold(row, super::examine::EFFORT) != Ok(false);
+        runs.rows.each_ref().map(|rows| rows.iter().map(live).collect())
+    }
+
+    pub(super) fn mismatch<'t>(&mut self, runs: &TableRuns<'t>) -> Result<Option<Mismatch>, GaveUp>
+    where
+        'a: 't,
+    {
+        for (head, theirs) in head_indexes(self.layer).zip(&runs.effects) {
+            let (circuit, ours) = (&mut self.circuit, &self.heads[head.get()].cells);
+            let (a, b): (&Effect<'t>, _) = (&ours[0], &theirs[0]);
+            let mut parts = vec![
+                ("`next_header`", a.next.differs(circuit, &b.next)),
+                ("`bypass`", circuit.xor(a.skips, b.skips)),
+                ("`bypass`", circuit.xor(a.stops, b.stops)),
+                ("whether the header is too short", circuit.xor(a.short, b.short)),
+                ("`length`", a.length.differs_in_value(circuit, &b.length)),
+            ];
+            for ((cell, ours), theirs) in self.layer.cells.iter().zip(ours).zip(theirs) {
+                parts.extend(cell.registers.iter().map(|register| {
+                    let bits = register.bits.offset.get()..register.bits.end().get();
+                    let equal =
+                        circuit.equal(&ours.registers[bits.clone()], &theirs.registers[bits]);
+                    (register.name.as_str(), !equal)
+                }));
+            }
+            let any = circuit.any(parts.iter().map(|&(_, differs)| differs));
+            if any == Bit::FALSE && !circuit.is_full() {
+                continue;
+            }
+            let mut solver = Solver::new(Effort::conflicts(limits::PROOF_STEPS));
+            solver.include(circuit, &parts.iter().map(|&(_, bit)| bit).collect::<Vec<_>>());
+            if solver.solve(circuit, &[any])? {
+                let found = parts.into_iter().find(|&(_, differs)| solver.holds(differs));
+                return Ok(Some(self.witness(head, found.map_or("", |(what, _)| what), &solver)));
+            }
+        }
+        Ok(None)
+    }
+
+    fn witness(&self, head: HeadIndex, what: &str, solver: &Solver) -> Mismatch {
+        let bytes = |source, least: Bytes| {
+            let mut bytes = vec![0; least.get()];
+            for (at, bits) in
+                self.inputs.bytes(source).filter(|(_, bits)| solver.number(*bits) != 0)
+            {
+                bytes.resize(bytes.len().max(at.get() + 1), 0);
+                bytes[at.get()] = solver.number(bits) as u8;
+            }
+            bytes
+        };
+        let word =
+            |bytes: &[u8]| bytes.iter().rev().fold(0, |sum, &byte| sum << 8 | u64::from(byte));
+        Mismatch {
+            head,
+            what: what.to_owned(),
+            packet: bytes(Source::Packet, self.layer.head(head).size),
+            previous: RegisterValue::from_words(
+                bytes(Source::Previous, Bytes(0)).chunks(8).map(word),
+            ),
+        }
+    }
+
+    /// Proves `runs` equal to the typed tree, or says why the layer called `name` has no tables.
+    pub fn validate<'t>(&mut self, runs: &TableRuns<'t>, name: Span) -> Result<(), Box<Finding>>
+    where
+        'a: 't,
+    {
+        let finding = match self.mismatch(runs) {
+            Ok(None) => return Ok(()),
+            Ok(Some(Mismatch { head, what, packet, previous })) => {
+                let header = &self.layer.head(head).protocol;
+                let message = format!("the tables made for this layer get {what} wrong");
+                let mut help =
+                    format!("this is a fault of the compiler; it shows on the `{header}` packet ");
+                help.extend(packet.iter().map(|byte| format!("{byte:02x}")));
+                if previous.width().0 > 0 {
+                    help += &format!(", when the previous layer's registers hold {previous}");
+                }
+                Finding::new(Code::Mismatch, name, message).help(help)
+            }
+            Err(GaveUp) => {
+                let message = format!(
+                    "proving this layer's tables right takes more than the limit of {} steps or 256 MiB",
+                    limits::PROOF_STEPS
+                );
+                Finding::new(Code::Limit, name, message)
+                    .help("use narrower values in `length`, or move some branches to another cell")
+            }
+        };
+        Err(Box::new(finding))
+    }
+}

@@ -1,0 +1,344 @@
+//! Statements as circuits, and notes of what they do under which condition.
+
+use num_bigint::BigInt;
+use p3_logic::{Bit, Choice, Circuit, Effect, Inputs, Sum, Word};
+use p3_tables::Bits;
+use p3_tables::model::{Bypass, Cell, HeadIndex, Relation, Target};
+use rustc_hash::FxHashMap;
+
+use super::values::Number;
+use crate::finding::Site;
+use crate::typed::{Action, Arm, Atom, Condition, Layer, Statement, Value};
+
+/// Which of the previous layer's registers a statement has written.
+pub(super) enum Written {
+    Unknown,
+    /// By lowest bit. The others never are.
+    Known(FxHashMap<Bits, Bit>),
+}
+
+/// What a cell has done so far.
+#[derive(Clone)]
+pub(super) struct State<'a> {
+    pub registers: Word,
+    /// For each register, whether a statement has written any of it.
+    written: Word,
+    next: Choice<Option<&'a str>>,
+    skips: Bit,
+    stops: Bit,
+    pub head_length: Choice<Sum>,
+    layer_length: Choice<Option<Sum>>,
+}
+
+/// Something that a statement does if all goes as `guard` says.
+pub(super) struct Sight<'a> {
+    pub site: Site,
+    pub guard: Bit,
+    pub what: Seen<'a>,
+}
+
+pub(super) enum Seen<'a> {
+    /// An arm of the `if` that has `arms`, whose condition `holds`, and which is `taken`.
+    Arm { arms: &'a [Arm], holds: Bit, taken: Bit },
+    /// A register is read; with no name, one of the previous layer's.
+    Read { name: Option<&'a str>, bits: Target, written: Bit },
+    /// A comparison or a length, made of `bits`, makes a difference.
+    Decision { bits: Word },
+}
+
+/// A layer at work on one head.
+pub(super) struct HeadRun<'a> {
+    /// A, B0 and B1.
+    pub cells: [Effect<'a>; 3],
+    /// For each register of each cell, whether it is written.
+    pub written: [Word; 3],
+    pub sights: Vec<Sight<'a>>,
+}
+
+pub(super) fn heads<'a>(
+    circuit: &mut Circuit,
+    inputs: &mut dyn Inputs,
+    layer: &'a Layer,
+    previous: &Written,
+) -> Vec<HeadRun<'a>> {
+    let run = |head| {
+        let looks_ahead = layer.instances.iter().filter(|found| found.head == head).count() > 1;
+        Walk {
+            circuit,
+            inputs,
+            layer,
+            head,
+            previous,
+            looks_ahead,
+            cell: Cell::A,
+            by_offset: Vec::new(),
+            guard: Bit::TRUE,
+            reading: None,
+            sights: Vec::new(),
+        }
+        .run()
+    };
+    super::head_indexes(layer).map(run).collect()
+}
+
+pub(super) struct Walk<'a, 'c> {
+    pub circuit: &'c mut Circuit,
+    pub inputs: &'c mut dyn Inputs,
+    pub layer: &'a Layer,
+    pub head: HeadIndex,
+    previous: &'c Written,
+    /// Whether anything lies past the head's fixed size.
+    looks_ahead: bool,
+    cell: Cell,
+    /// The lowest bit and the place of each of the cell's registers, sorted.
+    by_offset: Vec<(Bits, usize)>,
+    /// Whether the statement at hand runs.
+    guard: Bit,
+    /// Where the value at hand stands.
+    reading: Option<Site>,
+    sights: Vec<Sight<'a>>,
+}
+
+impl<'a> Walk<'a, '_> {
+    fn run(mut self) -> HeadRun<'a> {
+        let (layer, mut written) = (self.layer, [const { Word::new() }; 3]);
+        let head = &layer.heads[self.head.get()];
+        let size = Sum::from(BigInt::from(layer.instance(head.instance).size.0));
+        let mut head_length = Choice::of(size.clone());
+        let cells = Cell::ALL.map(|cell| {
+            let own = &layer.cells[cell.index()];
+            self.cell = cell;
+            self.by_offset = own.registers.iter().map(|r| r.bits.offset).zip(0..).collect();
+            self.by_offset.sort_unstable();
+            let width = own.registers.iter().map(|register| register.bits.end().get()).max();
+            let mut state = State {
+                registers: vec![Bit::FALSE; width.unwrap_or(0)],
+                written: vec![Bit::FALSE; own.registers.len()],
+                next: Choice::of(None),
+                skips: Bit::FALSE,
+                stops: Bit::FALSE,
+                head_length: head_length.clone(),
+                layer_length: Choice::of(None),
+            };
+            self.statements(if cell == Cell::A { &head.statements } else { &[] }, &mut state);
+            self.statements(&own.statements, &mut state);
+            let State { registers, next, skips, stops, layer_length, .. } = state;
+            (head_length, written[cell.index()]) = (state.head_length, state.written);
+            let given = layer_length.iter().filter_map(|(sum, case)| Some((case, sum.clone()?)));
+            let given: Vec<_> = given.map(|(case, sum)| (case, Choice::of(sum))).collect();
+            let given: Vec<_> = given.iter().map(|(case, sum)| (*case, sum)).collect();
+            let length = Choice::select(self.circuit, &given, &head_length);
+            let short = head_length.test(self.circuit, |circuit, sum| {
+                (sum.clone() - size.clone()).is_negative(circuit)
+            });
+            Effect { registers, next, skips, stops, length, short }
+        });
+        HeadRun { cells, written, sights: self.sights }
+    }
+
+    fn statements(&mut self, statements: &'a [Statement], state: &mut State<'a>) {
+        for statement in statements {
+            self.statement(statement, state);
+        }
+    }
+
+    /// `None` if it names an absent instance, and was skipped.
+    fn statement(&mut self, statement: &'a Statement, state: &mut State<'a>) -> Option<()> {
+        let site = statement.site;
+        match &statement.action {
+            Action::If(arms) => self.branch(arms, state),
+            Action::NextHeader(name) => state.next = Choice::of(Some(name.as_str())),
+            Action::Bypass(bypass) => {
+                state.skips = (*bypass == Bypass::Next).into();
+                state.stops = (*bypass == Bypass::All).into();
+            }
+            Action::HeadLength(value) => {
+                state.head_length = self.length(value, site, state, |s| s)?
+            }
+            Action::LayerLength(value) => {
+                state.layer_length = self.length(value, site, state, Some)?
+            }
+            Action::Write(targets, value) => {
+                let [value] = self.values([value], site, state)?;
+                let width = targets.iter().fold(Bits(0), |sum, target| sum + target.width);
+                let mut word = value.low(self.circuit, width);
+                for target in targets {
+                    self.write(state, *target, &word.split_off(word.len() - target.width.get()));
+                }
+            }
+            Action::Compare(relation, target, sides) => {
+                let [left, right] = self.values(sides.each_ref(), site, state)?;
+                let mut word = vec![Bit::FALSE; target.width.get()];
+                word[0] = match relation {
+                    Relation::Greater => right.below(self.circuit, left),
+                    Relation::Equal => left.equals(self.circuit, right),
+                };
+                self.write(state, *target, &word);
+            }
+        }
+        Some(())
+    }
+
+    /// Works the length out for each length that the head may have, so that sums stay sums.
+    fn length<T: Ord + Clone>(
+        &mut self,
+        value: &Value,
+        site: Site,
+        state: &State<'a>,
+        wrap: fn(Sum) -> T,
+    ) -> Option<Choice<T>> {
+        let [whole] = self.values([value], site, state)?;
+        if self.looks_ahead {
+            let bits = whole.clone().sum().terms().collect();
+            self.sights.push(Sight { site, guard: self.guard, what: Seen::Decision { bits } });
+        }
+        let whole = Choice::of(wrap(whole.sum()));
+        if state.head_length.iter().len() == 1
+            || !value.has(&|atom| matches!(atom, Atom::Length(_)))
+        {
+            return Some(whole);
+        }
+        let cases = state.head_length.iter().map(|(sum, case)| {
+            let state = State { head_length: Choice::of(sum.clone()), ..state.clone() };
+            Some((case, Choice::of(wrap(self.value(value, &state)?.sum()))))
+        });
+        let cases = cases.collect::<Option<Vec<_>>>()?;
+        let ((_, last), others) = cases.split_last()?;
+        let others: Vec<_> = others.iter().map(|(case, sum)| (*case, sum)).collect();
+        Some(Choice::select(self.circuit, &others, last))
+    }
+
+    fn place_of(&self, bits: Target) -> usize {
+        self.by_offset[self.by_offset.partition_point(|&(low, _)| low <= bits.offset) - 1].1
+    }
+
+    fn write(&self, state: &mut State<'_>, target: Target, word: &[Bit]) {
+        state.registers[target.offset.get()..target.end().get()].copy_from_slice(word);
+        state.written[self.place_of(target)] = Bit::TRUE;
+    }
+
+    /// Works out the values that stand at `site`, and notes the registers that they read.
+    pub(super) fn values<const N: usize>(
+        &mut self,
+        values: [&Value; N],
+        site: Site,
+        state: &State<'_>,
+    ) -> Option<[Number; N]> {
+        let before = self.sights.len();
+        self.reading = Some(site);
+        let numbers = values.map(|value| self.value(value, state));
+        self.reading = None;
+        if numbers.iter().any(Option::is_none) {
+            self.sights.truncate(before);
+            return None;
+        }
+        Some(numbers.map(|number| number.unwrap_or(Number::Sum(Sum::default()))))
+    }
+
+    fn reads(&mut self, name: Option<&'a str>, bits: Target, written: Bit) {
+        let (guard, what) = (self.guard, Seen::Read { name, bits, written });
+        self.sights.extend(self.reading.map(|site| Sight { site, guard, what }));
+    }
+
+    pub(super) fn reads_own(&mut self, bits: Target, state: &State<'_>) {
+        let place = self.place_of(bits);
+        let register = &self.layer.cells[self.cell.index()].registers[place];
+        self.reads(Some(&register.name), bits, state.written[place]);
+    }
+
+    pub(super) fn reads_previous(&mut self, bits: Target) {
+        let written = match self.previous {
+            Written::Unknown => Bit::TRUE,
+            Written::Known(all) => all.get(&bits.offset).copied().unwrap_or(Bit::FALSE),
+        };
+        self.reads(None, bits, written);
+    }
+
+    fn branch(&mut self, arms: &'a [Arm], state: &mut State<'a>) {
+        let conditions: Word =
+            arms.iter().map(|arm| self.condition(&arm.condition, state)).collect();
+        let firsts = self.circuit.first_of(&conditions);
+        let (outer, mut untaken) = (self.guard, self.guard);
+        let (mut cases, mut default) = (Vec::new(), None);
+        for ((arm, &holds), &taken) in arms.iter().zip(&conditions).zip(&firsts) {
+            let what = Seen::Arm { arms, holds, taken };
+            self.sights.push(Sight { site: arm.site, guard: outer, what });
+            if self.looks_ahead {
+                self.decisions(&arm.condition, untaken, state);
+                untaken = self.circuit.and(untaken, !holds);
+            }
+            if taken == Bit::FALSE {
+                continue;
+            }
+            let mut after = state.clone();
+            self.guard = self.circuit.and(outer, taken);
+            self.statements(&arm.body, &mut after);
+            self.guard = outer;
+            match holds {
+                Bit::TRUE => drop(default.get_or_insert(after)),
+                _ => cases.push((taken, after)),
+            }
+        }
+        *state = self.merge(&cases, default.as_ref().unwrap_or(state));
+    }
+
+    fn merge(&mut self, cases: &[(Bit, State<'a>)], default: &State<'a>) -> State<'a> {
+        fn each<'s, 'a, T: ?Sized>(
+            cases: &'s [(Bit, State<'a>)],
+            part: fn(&'s State<'a>) -> &'s T,
+        ) -> Vec<(Bit, &'s T)> {
+            cases.iter().map(|(case, state)| (*case, part(state))).collect()
+        }
+        let circuit = &mut *self.circuit;
+        State {
+            registers: circuit.select_word(&each(cases, |s| &s.registers[..]), &default.registers),
+            written: circuit.select_word(&each(cases, |s| &s.written[..]), &default.written),
+            next: Choice::select(circuit, &each(cases, |s| &s.next), &default.next),
+            skips: circuit.select(cases.iter().map(|(case, s)| (*case, s.skips)), default.skips),
+            stops: circuit.select(cases.iter().map(|(case, s)| (*case, s.stops)), default.stops),
+            head_length: Choice::select(
+                circuit,
+                &each(cases, |s| &s.head_length),
+                &default.head_length,
+            ),
+            layer_length: Choice::select(
+                circuit,
+                &each(cases, |s| &s.layer_length),
+                &default.layer_length,
+            ),
+        }
+    }
+
+    /// Notes each comparison in `condition`, which makes a difference where `guard` holds.
+    fn decisions(&mut self, condition: &Condition, guard: Bit, state: &State<'_>) {
+        let quietly = |walk: &mut Self, condition| {
+            let before = walk.sights.len();
+            let holds = walk.condition(condition, state);
+            walk.sights.truncate(before);
+            holds
+        };
+        match condition {
+            Condition::Constant(_) | Condition::Present(_) => {}
+            Condition::Not(inner) => self.decisions(inner, guard, state),
+            Condition::Compare(comparison) => {
+                let what = Seen::Decision { bits: vec![quietly(self, condition)] };
+                self.sights.push(Sight { site: comparison.site, guard, what });
+            }
+            Condition::All(parts) | Condition::Any(parts) => {
+                // A part makes a difference where no other settles the whole.
+                let all = matches!(condition, Condition::All(_));
+                let open: Word = parts.iter().map(|part| quietly(self, part).is(all)).collect();
+                let mut after = vec![guard];
+                for &part in open[1..].iter().rev() {
+                    after.push(self.circuit.and(after[after.len() - 1], part));
+                }
+                let mut before = Bit::TRUE;
+                for ((part, open), after) in parts.iter().zip(open).zip(after.into_iter().rev()) {
+                    let guard = self.circuit.and(before, after);
+                    self.decisions(part, guard, state);
+                    before = self.circuit.and(before, open);
+                }
+            }
+        }
+    }
+}

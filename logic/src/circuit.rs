@@ -1,0 +1,232 @@
+//! Gates, each made once.
+
+use std::ops::Not;
+use std::rc::Rc;
+
+use rustc_hash::FxHashMap;
+
+/// A gate's output, or its opposite.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Bit(u32);
+
+impl Bit {
+    /// Never.
+    pub const FALSE: Self = Self(0);
+    /// Always.
+    pub const TRUE: Self = Self(1);
+
+    pub(crate) fn is_negated(self) -> bool {
+        self.0 & 1 == 1
+    }
+
+    /// The gate's own output.
+    pub(crate) fn plain(self) -> Self {
+        Self(self.0 & !1)
+    }
+
+    /// What holds when this bit has `value`.
+    pub fn is(self, value: bool) -> Self {
+        Self(self.0 ^ u32::from(!value))
+    }
+}
+
+impl From<bool> for Bit {
+    fn from(value: bool) -> Self {
+        Self(value.into())
+    }
+}
+
+impl Not for Bit {
+    type Output = Self;
+
+    fn not(self) -> Self {
+        Self(self.0 ^ 1)
+    }
+}
+
+#[derive(Debug)]
+pub(crate) enum Gate {
+    False,
+    Input,
+    /// Two operands or more, sorted.
+    All(Rc<[Bit]>),
+    /// If the first, the second; else the third.
+    Mux([Bit; 3]),
+}
+
+impl Gate {
+    pub fn operands(&self) -> &[Bit] {
+        match self {
+            Self::False | Self::Input => &[],
+            Self::All(operands) => operands,
+            Self::Mux(operands) => operands,
+        }
+    }
+}
+
+/// A growing set of gates. A gate's operands are older than it.
+#[derive(Debug)]
+pub struct Circuit {
+    gates: Vec<Gate>,
+    alls: FxHashMap<Rc<[Bit]>, Bit>,
+    muxes: FxHashMap<[Bit; 3], Bit>,
+    /// Roughly the bytes in use.
+    size: usize,
+    scratch: Vec<Bit>,
+}
+
+impl Default for Circuit {
+    fn default() -> Self {
+        let (alls, muxes) = Default::default();
+        Self { gates: vec![Gate::False], alls, muxes, size: 0, scratch: Vec::new() }
+    }
+}
+
+impl Circuit {
+    /// Past this size a circuit takes no more gates, and every question about it is given up.
+    const MOST_BYTES: usize = 256 << 20;
+    /// A wider conjunction is not copied into those that use it.
+    const FLATTENED: usize = 256;
+
+    pub(crate) fn gate(&self, bit: Bit) -> &Gate {
+        &self.gates[bit.0 as usize >> 1]
+    }
+
+    /// Whether it has outgrown its limit, so that its bits mean nothing.
+    pub fn is_full(&self) -> bool {
+        self.size > Self::MOST_BYTES
+    }
+
+    /// Whether there is room for this many more gates. If not, the circuit is full.
+    pub(crate) fn has_room(&mut self, gates: usize) -> bool {
+        if gates.saturating_mul(64) > Self::MOST_BYTES {
+            self.size = Self::MOST_BYTES + 1;
+        }
+        !self.is_full()
+    }
+
+    fn push(&mut self, gate: Gate) -> Bit {
+        self.size += 64 + 4 * gate.operands().len();
+        self.gates.push(gate);
+        Bit(2 * (self.gates.len() as u32 - 1))
+    }
+
+    /// A bit that may be anything.
+    pub fn input(&mut self) -> Bit {
+        if self.is_full() { Bit::FALSE } else { self.push(Gate::Input) }
+    }
+
+    /// The bits that must all hold for `bit` to: its operands, or itself.
+    pub(crate) fn conjuncts<'a>(&'a self, bit: &'a Bit) -> &'a [Bit] {
+        match self.gate(*bit) {
+            Gate::All(operands) if !bit.is_negated() => operands,
+            _ if *bit == Bit::TRUE => &[],
+            _ => std::slice::from_ref(bit),
+        }
+    }
+
+    /// The conjunction of `bits`, with those of up to `flatten` operands opened.
+    pub(crate) fn gather(&mut self, bits: impl IntoIterator<Item = Bit>, flatten: usize) -> Bit {
+        let mut operands = std::mem::take(&mut self.scratch);
+        operands.clear();
+        for bit in bits {
+            match self.conjuncts(&bit) {
+                inner if inner.len() <= flatten => operands.extend_from_slice(inner),
+                _ => operands.push(bit),
+            }
+        }
+        operands.sort_unstable();
+        operands.dedup();
+        let all = match operands[..] {
+            [] => Bit::TRUE,
+            [Bit::FALSE, ..] => Bit::FALSE,
+            [only] => only,
+            _ if operands.windows(2).any(|pair| pair[0] == !pair[1]) => Bit::FALSE,
+            _ if self.is_full() => Bit::FALSE,
+            _ => self.alls.get(&operands[..]).copied().unwrap_or_else(|| {
+                let operands: Rc<[Bit]> = operands[..].into();
+                let all = self.push(Gate::All(operands.clone()));
+                self.alls.insert(operands, all);
+                all
+            }),
+        };
+        self.scratch = operands;
+        all
+    }
+
+    /// Whether all of `bits` hold.
+    pub fn all(&mut self, bits: impl IntoIterator<Item = Bit>) -> Bit {
+        self.gather(bits, Self::FLATTENED)
+    }
+
+    /// Whether any of `bits` holds.
+    pub fn any(&mut self, bits: impl IntoIterator<Item = Bit>) -> Bit {
+        !self.all(bits.into_iter().map(Bit::not))
+    }
+
+    /// Both.
+    pub fn and(&mut self, a: Bit, b: Bit) -> Bit {
+        match (a, b) {
+            (Bit::TRUE, other) | (other, Bit::TRUE) => other,
+            (Bit::FALSE, _) | (_, Bit::FALSE) => Bit::FALSE,
+            _ => self.all([a, b]),
+        }
+    }
+
+    /// Either.
+    pub fn or(&mut self, a: Bit, b: Bit) -> Bit {
+        !self.and(!a, !b)
+    }
+
+    /// One and not the other.
+    pub fn xor(&mut self, a: Bit, b: Bit) -> Bit {
+        let (low, high) = (a.min(b), a.max(b));
+        self.mux(low, !high, high)
+    }
+
+    /// `then` if `choose` holds, else `otherwise`.
+    pub fn mux(&mut self, choose: Bit, then: Bit, otherwise: Bit) -> Bit {
+        match (choose, then, otherwise) {
+            (Bit::TRUE, ..) => then,
+            (Bit::FALSE, ..) => otherwise,
+            _ if then == otherwise => then,
+            _ if then == Bit::TRUE || then == choose => self.or(choose, otherwise),
+            _ if then == Bit::FALSE || then == !choose => self.and(!choose, otherwise),
+            _ if otherwise == Bit::TRUE || otherwise == !choose => self.or(!choose, then),
+            _ if otherwise == Bit::FALSE || otherwise == choose => self.and(choose, then),
+            _ if choose.is_negated() => self.mux(!choose, otherwise, then),
+            _ if then.is_negated() => !self.mux(choose, !then, !otherwise),
+            _ if self.is_full() => Bit::FALSE,
+            _ => {
+                let operands = [choose, then, otherwise];
+                self.muxes.get(&operands).copied().unwrap_or_else(|| {
+                    let mux = self.push(Gate::Mux(operands));
+                    self.muxes.insert(operands, mux);
+                    mux
+                })
+            }
+        }
+    }
+
+    /// The gates that `roots` depend on, the oldest first, less those that `known` has and what
+    /// only they need.
+    pub(crate) fn cone(&self, roots: &[Bit], known: impl Fn(Bit) -> bool) -> Vec<Bit> {
+        let (mut seen, mut open) = (rustc_hash::FxHashSet::default(), roots.to_vec());
+        let mut cone = Vec::new();
+        while let Some(bit) = open.pop().map(Bit::plain) {
+            if !known(bit) && seen.insert(bit) {
+                cone.push(bit);
+                open.extend_from_slice(self.gate(bit).operands());
+            }
+        }
+        cone.sort_unstable();
+        cone
+    }
+
+    /// The inputs that `bits` are made of.
+    pub fn support(&self, bits: &[Bit]) -> Vec<Bit> {
+        let mut cone = self.cone(bits, |_| false);
+        cone.retain(|bit| matches!(self.gate(*bit), Gate::Input));
+        cone
+    }
+}

@@ -1,0 +1,294 @@
+//! Which packets two releases parse differently.
+
+mod describe;
+mod only;
+mod questions;
+mod side_by_side;
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use p3_compiler::SourceFile;
+use p3_logic::{Bit, Effort, GaveUp};
+use p3_tables::{Parsed, RegisterValue, Release, Setup, SetupError};
+use serde::{Serialize, Serializer};
+
+use self::questions::Question;
+use crate::LONGEST_WITNESS;
+use crate::assume::Assumption;
+use crate::pipeline::telling_length;
+use crate::replay::{Replay, hex};
+use crate::search::{Search, Witness};
+
+/// Differences that are listed, and the bytes of their packets.
+const MOST_LISTED: (usize, usize) = (100, 1 << 20);
+
+/// What to compare, and for how long.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct DiffOptions {
+    /// With any, only these are compared: `status`, `offset`, `next_header`, `REGISTER`,
+    /// `LAYER.REGISTER`, or `OLD=NEW` for a register that has another name in each.
+    pub only: Vec<String>,
+    /// Conditions that packets must meet, in terms of the old release's parse.
+    pub assume: Vec<String>,
+    /// The old release's source, its own file first. With it, conditions can name fields.
+    pub old_source: Vec<SourceFile>,
+    /// The protocol of the first header, if not that of each one's entry layer.
+    pub start: Option<String>,
+    /// When to give up. The default is 10 s.
+    pub time_limit: Duration,
+}
+
+impl Default for DiffOptions {
+    fn default() -> Self {
+        let (only, assume, old_source) = Default::default();
+        Self { only, assume, old_source, start: None, time_limit: Duration::from_secs(10) }
+    }
+}
+
+/// Whether two releases are the same.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Verdict {
+    /// Every packet gets the same result.
+    Same,
+    /// Some packet does not.
+    Different,
+    /// It is not known.
+    Undecided,
+}
+
+/// What came of [`diff`].
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct Diff {
+    /// The answer.
+    pub verdict: Verdict,
+    /// One for each kind of difference, in the order of the pipeline.
+    pub differences: Vec<Difference>,
+    /// Why there may be more, or why it is undecided.
+    pub unfinished: Option<String>,
+}
+
+/// The part of the result in which two releases differ.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum DifferenceKind {
+    /// Which layers are recorded, with which header, where, or in which order.
+    Layers,
+    /// A layer's length.
+    Length,
+    /// The header that comes first, after a layer, or at the end.
+    NextHeader,
+    /// A register.
+    Register,
+    /// The status.
+    Status,
+    /// The offset at which the parse ends.
+    Offset,
+}
+
+impl DifferenceKind {
+    /// As JSON spells it.
+    pub fn name(self) -> &'static str {
+        ["layers", "length", "next_header", "register", "status", "offset"][self as usize]
+    }
+}
+
+/// One kind of difference, and a packet that shows it.
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct Difference {
+    /// What differs.
+    pub kind: DifferenceKind,
+    /// The same in plain words.
+    pub message: String,
+    /// As short as can be.
+    #[serde(serialize_with = "as_hex")]
+    pub packet: Vec<u8>,
+    /// The input registers that are not 0.
+    #[serde(serialize_with = "as_map")]
+    pub inputs: Vec<(String, RegisterValue)>,
+    /// What the old release makes of it.
+    pub old: Parsed,
+    /// What the new one does.
+    pub new: Parsed,
+}
+
+fn as_hex<S: Serializer>(bytes: &[u8], to: S) -> Result<S::Ok, S::Error> {
+    to.serialize_str(&hex(bytes))
+}
+
+fn as_map<S: Serializer>(pairs: &[(String, RegisterValue)], to: S) -> Result<S::Ok, S::Error> {
+    to.collect_map(pairs.iter().map(|(name, value)| (name, value)))
+}
+
+/// Why two releases cannot be compared as asked.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum DiffError {
+    /// An item of [`DiffOptions::only`] names nothing.
+    #[error("cannot compare only {item:?}: {why}")]
+    Only {
+        /// The item.
+        item: String,
+        /// What is wrong with it.
+        why: String,
+    },
+    /// A condition makes no sense.
+    #[error("cannot assume {condition:?}: at character {column}, {why}")]
+    Assumption {
+        /// The start of the condition.
+        condition: String,
+        /// From 1.
+        column: usize,
+        /// What is wrong there.
+        why: String,
+    },
+    /// The conditions leave no packet to compare, which would make any two releases the same.
+    #[error("no packet meets the assumption")]
+    Vacuous,
+    /// One of the releases lacks the protocol to start with.
+    #[error(transparent)]
+    Setup(#[from] SetupError),
+    /// The engine does not show a difference that the solver found. This is a fault of the product.
+    #[error("the packet {0} should show a difference, and does not; please report this")]
+    Unconfirmed(String),
+}
+
+/// Compares what `old` and `new` make of every packet below 4 GiB, by names and not by ids. An input
+/// register of one name takes, in both, every value that fits both.
+pub fn diff(
+    old: &Arc<Release>,
+    new: &Arc<Release>,
+    options: &DiffOptions,
+) -> Result<Diff, DiffError> {
+    let deadline = Instant::now().checked_add(options.time_limit);
+    let mut setup = Setup::default();
+    setup.start.clone_from(&options.start);
+    for release in [old, new] {
+        setup.resolve(&release.manifest().protocols, &[])?;
+    }
+    let only = options.only.iter().map(|item| only::Item::new(item, old, new));
+    let only = only.collect::<Result<Vec<_>, _>>()?;
+    let assumption = Assumption::new(&options.assume, old, &options.old_source)?;
+    let telling = telling_length(old).max(telling_length(new)) + assumption.telling_length;
+    let mut listing = Listing {
+        search: Search::new(telling, Effort { conflicts: u64::MAX, deadline }),
+        replays: [old, new].map(|release| (&**release, Replay::new(release))),
+        setup,
+        found: Vec::new(),
+        unfinished: None,
+    };
+    let search = &mut listing.search;
+    let built = side_by_side::build(search, [old, new], options.start.as_deref(), only.is_empty());
+    let listed = built.and_then(|both| {
+        let assumed = assumption.holds(&mut listing.search, &both.old);
+        if assumed != Bit::TRUE && !listing.search.solve(&[assumed])? {
+            return Ok(Err(DiffError::Vacuous));
+        }
+        let questions = questions::all(&mut listing.search.circuit, &both, &only);
+        listing.list(assumed, questions)
+    });
+    match listed {
+        Ok(done) => done?,
+        Err(GaveUp) if listing.search.circuit.is_full() => {
+            listing.unfinished =
+                Some("the comparison needs more than its limit of 256 MiB".to_owned());
+        }
+        Err(GaveUp) => {
+            listing.unfinished =
+                Some(format!("the time limit of {:?} ran out", options.time_limit));
+        }
+    }
+    let Listing { mut found, unfinished, .. } = listing;
+    found.sort_by_key(|(place, _)| *place);
+    let verdict = match (found.is_empty(), &unfinished) {
+        (false, _) => Verdict::Different,
+        (true, None) => Verdict::Same,
+        (true, Some(_)) => Verdict::Undecided,
+    };
+    Ok(Diff {
+        verdict,
+        differences: found.into_iter().map(|(_, found)| found).collect(),
+        unfinished,
+    })
+}
+
+struct Listing<'a> {
+    search: Search,
+    replays: [(&'a Release, Replay); 2],
+    setup: Setup,
+    /// Each with the place of its question.
+    found: Vec<(usize, Difference)>,
+    unfinished: Option<String>,
+}
+
+impl Listing<'_> {
+    /// Asks for any difference that is of no kind found yet, until there is none.
+    fn list(
+        &mut self,
+        assumed: Bit,
+        mut questions: Vec<Question<'_>>,
+    ) -> Result<Result<(), DiffError>, GaveUp> {
+        questions.retain(|question| question.differs != Bit::FALSE);
+        let parts = questions.iter().flat_map(|q| q.facets.iter().chain([&q.differs]));
+        self.search.solver.include(&self.search.circuit, &parts.copied().collect::<Vec<_>>());
+        loop {
+            let any = self.search.circuit.any(questions.iter().map(|question| question.differs));
+            if !self.search.solve(&[assumed, any])? {
+                return Ok(Ok(()));
+            }
+            let bytes: usize = self.found.iter().map(|(_, found)| found.packet.len()).sum();
+            if self.found.len() >= MOST_LISTED.0 || bytes >= MOST_LISTED.1 {
+                self.unfinished =
+                    Some("there are more kinds of difference than are listed".to_owned());
+                return Ok(Ok(()));
+            }
+            let Search { circuit, solver, .. } = &mut self.search;
+            let place = questions
+                .iter()
+                .position(|question| solver.holds(question.differs))
+                .ok_or(GaveUp)?;
+            let question = &mut questions[place];
+            let kind =
+                circuit.all(question.facets.iter().map(|&facet| facet.is(solver.holds(facet))));
+            let goal = vec![assumed, question.differs, kind];
+            question.differs = circuit.and(question.differs, !kind);
+            solver.include(circuit, &[question.differs]);
+            let witness = self.search.tidy(goal);
+            match self.confirm(question, witness) {
+                Ok(found) => self.found.extend(found.map(|found| (place, found))),
+                Err(error) => return Ok(Err(error)),
+            }
+        }
+    }
+
+    /// Runs the witness through both. `None` if it is too long for that.
+    fn confirm(
+        &mut self,
+        question: &Question<'_>,
+        witness: Witness,
+    ) -> Result<Option<Difference>, DiffError> {
+        let Some(packet) = witness.packet() else {
+            let limit = LONGEST_WITNESS.0 >> 10;
+            self.unfinished =
+                Some(format!("a difference seems to need a packet above the limit of {limit} KiB"));
+            return Ok(None);
+        };
+        let [old, new] = self.replays.each_mut().map(|(release, replay)| {
+            let mut setup = self.setup.clone();
+            setup.inputs.clone_from(&witness.inputs);
+            setup
+                .inputs
+                .retain(|(name, _)| release.manifest().inputs.iter().any(|own| own.name == *name));
+            replay.parse(&packet, &setup)
+        });
+        let (old, new) = (old?, new?);
+        let said = question.about.describe(&old, &new);
+        let (kind, message) = said.ok_or_else(|| DiffError::Unconfirmed(hex(&packet)))?;
+        Ok(Some(Difference { kind, message, packet, inputs: witness.inputs, old, new }))
+    }
+}

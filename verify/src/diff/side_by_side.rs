@@ -1,0 +1,127 @@
+//! Builds two parses so that like layers read the same bytes, and the solver need not find that out.
+//!
+//! When whole results are compared and the layers stand in the same order, only a packet's first
+//! difference in its way matters. Up to there both are at one offset with one header, so the new
+//! parse is simply handed the old one's: they go in *lockstep*. Otherwise each goes its own way, and
+//! two layers share their bytes where they are proved to start at one place.
+
+use p3_logic::{Bit, GaveUp};
+use p3_tables::Release;
+
+use crate::pipeline::Parse;
+use crate::search::Search;
+
+/// For proving that two layers start at one place, which only saves time.
+const MEETING_CONFLICTS: u64 = 20_000;
+
+/// A layer of the old release, of the new, or one of each.
+pub(super) type Step = [Option<usize>; 2];
+
+pub(super) struct Both<'a> {
+    pub old: Parse<'a>,
+    pub new: Parse<'a>,
+    /// The header that each starts with.
+    pub starts: [Option<&'a str>; 2],
+    /// If they go in lockstep. Then `new` is right only up to a packet's first difference in its way.
+    pub lockstep: Option<Vec<Step>>,
+}
+
+pub(super) fn build<'a>(
+    search: &mut Search,
+    releases: [&'a Release; 2],
+    start: Option<&'a str>,
+    whole_results: bool,
+) -> Result<Both<'a>, GaveUp> {
+    for input in releases.iter().flat_map(|release| &release.manifest().inputs) {
+        search.input(&input.name, input.bits.width);
+    }
+    let [mut old, mut new] = releases.map(|release| Parse::new(search, release, start));
+    let starts = [&old, &new].map(|parse| parse.header.keys().next().copied());
+    let name = |side: usize, place: usize| &releases[side].manifest().layers[place].0;
+    let counts = releases.map(|release| release.layers().len());
+    let by_name = align(counts, |a, b| u32::from(name(0, a) == name(1, b)));
+    let has_twin = |a: usize| (0..counts[1]).any(|b| name(0, a) == name(1, b));
+    let lockstep = whole_results
+        && !by_name.iter().any(|step| matches!(*step, [Some(a), None] if has_twin(a)));
+    let steps = match lockstep {
+        true => by_name,
+        false => align(counts, |a, b| {
+            let [ours, theirs] = [(0, a), (1, b)]
+                .map(|(side, place)| &releases[side].layers()[place].tables().heads);
+            let shared = ours
+                .iter()
+                .take(16)
+                .any(|our| theirs.iter().any(|their| our.protocol == their.protocol));
+            u32::from(shared) * (1 + u32::from(name(0, a) == name(1, b)))
+        }),
+    };
+    for step in &steps {
+        search.solver.effort().in_time()?;
+        let mut rests = [old.rest.clone(), new.rest.clone()];
+        if step.iter().all(Option::is_some) && rests[0] != rests[1] {
+            let (circuit, [ours, theirs]) = (&mut search.circuit, &rests);
+            let arrive = [old.arrives(circuit), new.arrives(circuit)];
+            let (apart, either) =
+                (!circuit.equal(ours, theirs), circuit.mux_word(arrive[0], ours, theirs));
+            let conflicts =
+                std::mem::replace(&mut search.solver.effort().conflicts, MEETING_CONFLICTS);
+            if search.solve(&[arrive[0], arrive[1], apart]) == Ok(false) {
+                search.solver.require_any(&search.circuit, &[!arrive[0], !arrive[1], !apart]);
+                rests = [either.clone(), either];
+            }
+            search.solver.effort().conflicts = conflicts;
+        }
+        for ((parse, rest), _) in
+            [&mut old, &mut new].into_iter().zip(rests).zip(step).filter(|(_, at)| at.is_some())
+        {
+            parse.step(search, rest);
+        }
+        if lockstep {
+            (new.rest, new.header) = (old.rest.clone(), old.header.clone());
+        } else {
+            adopt_what_is_equal(search, &old, &mut new);
+        }
+    }
+    Ok(Both { old, new, starts, lockstep: lockstep.then_some(steps) })
+}
+
+/// Gives `new` the old parse's bits for what the two are proved to agree on. What follows is then
+/// built from the same gates, so each proof stays about one layer.
+fn adopt_what_is_equal<'a>(search: &mut Search, old: &Parse<'a>, new: &mut Parse<'a>) {
+    let conflicts =
+        std::mem::replace(&mut search.solver.effort().conflicts, MEETING_CONFLICTS / 10);
+    let mut adopt = |ours: &[Bit], theirs: &mut [Bit]| {
+        let differ = !search.circuit.equal(ours, theirs);
+        if search.solve(&[differ]) == Ok(false) {
+            theirs.copy_from_slice(ours);
+        }
+    };
+    for (ours, theirs) in old.flags().into_iter().zip(new.flags_mut()) {
+        adopt(&[ours], std::slice::from_mut(theirs));
+    }
+    for (header, theirs) in &mut new.header {
+        adopt(&[old.pending(header)], std::slice::from_mut(theirs));
+    }
+    adopt(&old.rest, &mut new.rest);
+    search.solver.effort().conflicts = conflicts;
+}
+
+/// The pairing of two lists, in order, that is worth most.
+fn align([ours, theirs]: [usize; 2], worth: impl Fn(usize, usize) -> u32) -> Vec<Step> {
+    let mut best = vec![vec![0; theirs + 1]; ours + 1];
+    for (a, b) in (0..ours).rev().flat_map(|a| (0..theirs).rev().map(move |b| (a, b))) {
+        best[a][b] = (best[a + 1][b + 1] + worth(a, b)).max(best[a + 1][b]).max(best[a][b + 1]);
+    }
+    let (mut steps, mut a, mut b) = (Vec::new(), 0, 0);
+    while a < ours || b < theirs {
+        let paired = a < ours
+            && b < theirs
+            && worth(a, b) > 0
+            && best[a][b] == best[a + 1][b + 1] + worth(a, b);
+        let old_only = !paired && a < ours && best[a][b] == best[a + 1][b];
+        let step = [(paired || old_only).then_some(a), (!old_only).then_some(b)];
+        (a, b) = (a + usize::from(step[0].is_some()), b + usize::from(step[1].is_some()));
+        steps.push(step);
+    }
+    steps
+}

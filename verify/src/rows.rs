@@ -1,0 +1,100 @@
+//! A packet for every row that a packet can reach.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use p3_logic::{Bit, Effort, GaveUp};
+use p3_tables::model::Cell;
+use p3_tables::{MatchedRow, Parsed, Release, Setup, Status};
+
+use crate::pipeline::{Parse, telling_length};
+use crate::replay::Replay;
+use crate::search::Search;
+
+/// A packet that was made to reach a row.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct RowPacket {
+    /// The row that it was made for.
+    pub row: MatchedRow,
+    /// The bytes.
+    pub packet: Vec<u8>,
+    /// The input registers that it needs.
+    pub setup: Setup,
+    /// What the release makes of it.
+    pub parsed: Parsed,
+}
+
+/// What came of [`row_packets`].
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct RowPackets {
+    /// Between them they match every row that is not listed below.
+    pub packets: Vec<RowPacket>,
+    /// Rows that no packet matches.
+    pub unreachable: Vec<MatchedRow>,
+    /// Rows for which time ran out, or that only a packet above the longest witness matches.
+    pub undecided: Vec<MatchedRow>,
+}
+
+/// Makes short packets that reach every row of `release`, and that parse as `ok` where they can.
+/// Packets start with the entry layer's header.
+pub fn row_packets(release: &Arc<Release>, time_limit: Duration) -> RowPackets {
+    let effort = Effort { conflicts: u64::MAX, deadline: Instant::now().checked_add(time_limit) };
+    let mut search = Search::new(telling_length(release), effort);
+    let parse = Parse::whole(&mut search, release);
+    let ends_well = parse.has_status(&mut search.circuit, Status::Ok);
+    let (mut made, mut covered, mut replay) =
+        (RowPackets::default(), BTreeSet::new(), Replay::new(release));
+    for (layer, pass) in parse.passes.iter().enumerate() {
+        for cell in Cell::ALL {
+            for (place, in_table) in pass.tables.cell(cell).rows.iter().enumerate() {
+                let row = MatchedRow::new(layer, cell, place);
+                if covered.contains(&row) {
+                    continue;
+                }
+                let taking = pass.heads.iter().find(|taking| taking.index == in_table.head);
+                let goal = taking.map_or([Bit::FALSE; 2], |taking| {
+                    let first = pass.tables.rows(cell, taking.index).0;
+                    let runs = if cell == Cell::A { taking.entered } else { taking.recorded };
+                    [runs, taking.rows[cell.index()][place - first]]
+                });
+                let packet = match reach(&mut search, goal, ends_well) {
+                    Ok(None) => {
+                        made.unreachable.push(row);
+                        continue;
+                    }
+                    found => found.ok().flatten().and_then(|(packet, setup)| {
+                        let parsed = replay.parse(&packet, &setup).ok()?;
+                        covered.extend(release.matched_rows(&packet, &setup, &parsed));
+                        Some(RowPacket { row, packet, setup, parsed })
+                    }),
+                };
+                made.packets.extend(packet);
+                made.undecided.extend((!covered.contains(&row)).then_some(row));
+            }
+        }
+    }
+    made.undecided.retain(|row| !covered.contains(row));
+    made
+}
+
+fn reach(
+    search: &mut Search,
+    goal: [Bit; 2],
+    wish: Bit,
+) -> Result<Option<(Vec<u8>, Setup)>, GaveUp> {
+    let mut too_long = false;
+    for goal in [vec![goal[0], goal[1], wish], goal.to_vec()] {
+        if search.solve(&goal)? {
+            let (witness, mut setup) = (search.tidy(goal), Setup::default());
+            if let Some(packet) = witness.packet() {
+                setup.inputs = witness.inputs;
+                return Ok(Some((packet, setup)));
+            }
+            too_long = true;
+        }
+    }
+    if too_long { Err(GaveUp) } else { Ok(None) }
+}

@@ -1,0 +1,243 @@
+//! Looks for a packet that makes some bits hold.
+//!
+//! Where a layer starts depends on the packet, so each place that is read from gets bytes of its
+//! own, a *window*, and the solver may first fill two windows that overlap in different ways. When
+//! it does, it is told that windows this far apart agree, and asked again. Few such facts are ever
+//! needed, and a packet's length costs only its logarithm.
+
+use std::collections::BTreeMap;
+
+use p3_logic::{Bit, Circuit, Effort, GaveUp, Solver, Word, constant};
+use p3_tables::{Bits, Bytes, RegisterValue};
+use rustc_hash::FxHashMap;
+
+/// The longest packet that is made, which is the longest that a capture holds.
+pub const LONGEST_WITNESS: Bytes = Bytes(256 << 10);
+
+/// For each step of making a packet short and plain, which is only a courtesy.
+const TIDYING_CONFLICTS: u64 = 2000;
+const TIDYING_ROUNDS: usize = 100;
+
+/// A place in [`Search::windows`].
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) struct WindowId(usize);
+
+/// The packet from some place on, as if it had no end.
+struct Window {
+    /// The bytes from there to the packet's end.
+    rest: Word,
+    bytes: BTreeMap<Bytes, [Bit; 8]>,
+}
+
+/// Bytes of a window that matter if `active` holds.
+struct Reading {
+    window: WindowId,
+    active: Bit,
+    bytes: Vec<Bytes>,
+}
+
+/// A packet and input registers.
+#[derive(Clone, Default)]
+pub(crate) struct Witness {
+    length: u64,
+    /// By offset; the others are 0.
+    bytes: BTreeMap<u64, u8>,
+    /// Those that are not 0.
+    pub inputs: Vec<(String, RegisterValue)>,
+}
+
+impl Witness {
+    /// `None` if it is longer than [`LONGEST_WITNESS`].
+    pub fn packet(&self) -> Option<Vec<u8>> {
+        let byte = |at| self.bytes.get(&at).copied().unwrap_or(0);
+        (self.length <= LONGEST_WITNESS.0.into()).then(|| (0..self.length).map(byte).collect())
+    }
+}
+
+pub(crate) struct Search {
+    pub circuit: Circuit,
+    pub solver: Solver,
+    /// The packet's length.
+    pub length: Word,
+    pub inputs: BTreeMap<String, Word>,
+    windows: Vec<Window>,
+    by_rest: FxHashMap<Word, WindowId>,
+    readings: Vec<Reading>,
+    /// How many of them the solver knows of.
+    known: usize,
+    /// What the last question that had an answer was answered with.
+    found: Witness,
+}
+
+impl Search {
+    /// Packets longer than `telling` are all treated alike by what will be asked.
+    pub fn new(telling: u64, effort: Effort) -> Self {
+        let mut circuit = Circuit::default();
+        let width = (telling + 1).min(u32::MAX.into()).ilog2() + 1;
+        Self {
+            length: (0..width).map(|_| circuit.input()).collect(),
+            circuit,
+            solver: Solver::new(effort),
+            inputs: BTreeMap::new(),
+            windows: Vec::new(),
+            by_rest: FxHashMap::default(),
+            readings: Vec::new(),
+            known: 0,
+            found: Witness::default(),
+        }
+    }
+
+    /// Makes an input register, or narrows the one of this name.
+    pub fn input(&mut self, name: &str, width: Bits) {
+        let fresh = || (0..width.0).map(|_| self.circuit.input()).collect();
+        self.inputs.entry(name.to_owned()).or_insert_with(fresh).truncate(width.get());
+    }
+
+    /// The window that starts `rest` bytes before the packet's end.
+    pub fn window(&mut self, rest: &Word) -> WindowId {
+        *self.by_rest.entry(rest.clone()).or_insert_with(|| {
+            self.windows.push(Window { rest: rest.clone(), bytes: BTreeMap::new() });
+            WindowId(self.windows.len() - 1)
+        })
+    }
+
+    /// Reads a window, of which the packet is known to hold `held` bytes when `active` holds.
+    pub fn reader(
+        &mut self,
+        window: WindowId,
+        active: Bit,
+        held: Bytes,
+    ) -> (&mut Circuit, Reader<'_>) {
+        self.readings.push(Reading { window, active, bytes: Vec::new() });
+        let last = self.readings.len() - 1;
+        let (window, read) = (&mut self.windows[window.0], &mut self.readings[last].bytes);
+        (&mut self.circuit, Reader { window, read, held, seen: BTreeMap::new() })
+    }
+
+    /// Whether some packet makes all of `goal` hold.
+    pub fn solve(&mut self, goal: &[Bit]) -> Result<bool, GaveUp> {
+        if goal.contains(&Bit::FALSE) && !self.circuit.is_full() {
+            return Ok(false);
+        }
+        let mut needed = self.length.clone();
+        for reading in &self.readings[std::mem::replace(&mut self.known, self.readings.len())..] {
+            needed.extend(self.windows[reading.window.0].rest.iter().chain([&reading.active]));
+        }
+        self.solver.include(&self.circuit, &needed);
+        while self.solver.solve(&self.circuit, goal)? {
+            match self.assemble() {
+                Ok(found) => {
+                    self.found = found;
+                    return Ok(true);
+                }
+                Err(clashes) => clashes.into_iter().for_each(|(a, b)| self.tie(a, b)),
+            }
+        }
+        Ok(false)
+    }
+
+    /// The packet that the solver's assignment means, or the windows that disagree about it.
+    fn assemble(&self) -> Result<Witness, Vec<(WindowId, WindowId)>> {
+        let (solver, length) = (&self.solver, self.solver.number(&self.length));
+        let mut bits: FxHashMap<(u64, u8), (bool, WindowId)> = FxHashMap::default();
+        let mut clashes = Vec::new();
+        for reading in self.readings.iter().filter(|reading| solver.holds(reading.active)) {
+            let window = &self.windows[reading.window.0];
+            let rest = solver.number(&window.rest);
+            for at in reading.bytes.iter().filter(|at| u64::from(at.0) < rest) {
+                for (place, &bit) in (0..).zip(&window.bytes[at]) {
+                    let Some(value) = solver.value(bit) else { continue };
+                    let key = (length - rest + u64::from(at.0), place);
+                    let (known, owner) = *bits.entry(key).or_insert((value, reading.window));
+                    if known != value && !clashes.contains(&(owner, reading.window)) {
+                        clashes.push((owner, reading.window));
+                    }
+                }
+            }
+        }
+        if !clashes.is_empty() {
+            return Err(clashes);
+        }
+        let mut found = Witness { length, ..Witness::default() };
+        for ((at, place), _) in bits.into_iter().filter(|(_, (value, _))| *value) {
+            *found.bytes.entry(at).or_default() |= 1 << place;
+        }
+        for (name, word) in &self.inputs {
+            let value = RegisterValue::from_words(word.chunks(64).map(|part| solver.number(part)));
+            found.inputs.extend((value.width().0 > 0).then(|| (name.clone(), value)));
+        }
+        Ok(found)
+    }
+
+    /// Says that whenever two windows are as far apart as they are now, they agree.
+    fn tie(&mut self, a: WindowId, b: WindowId) {
+        let mut pair =
+            [a, b].map(|id| &self.windows[id.0]).map(|w| (self.solver.number(&w.rest), w));
+        pair.sort_by_key(|(rest, _)| *rest);
+        let [(less, later), (more, earlier)] = pair;
+        // One more bit keeps the difference from wrapping round.
+        let widened = [earlier.rest.as_slice(), &[Bit::FALSE]].concat();
+        let distance = self.circuit.subtract(&widened, &later.rest);
+        let apart = self.circuit.equal(&distance, &constant([more - less]));
+        for (at, ours) in &later.bytes {
+            let there = u32::try_from(u64::from(at.0) + more - less).map(Bytes);
+            let theirs = there.ok().and_then(|there| earlier.bytes.get(&there));
+            for (&one, &other) in theirs.into_iter().flatten().zip(ours) {
+                self.solver.require_any(&self.circuit, &[!apart, !one, other]);
+                self.solver.require_any(&self.circuit, &[!apart, one, !other]);
+            }
+        }
+    }
+
+    /// After [`solve`](Self::solve) found a packet for which `goal` holds: the shortest such, with
+    /// zeros wherever they will do.
+    pub fn tidy(&mut self, mut goal: Vec<Bit>) -> Witness {
+        let conflicts = std::mem::replace(&mut self.solver.effort().conflicts, TIDYING_CONFLICTS);
+        for (place, bit) in self.length.clone().into_iter().enumerate().rev() {
+            goal.push(!bit);
+            if self.found.length >> place & 1 == 1 && self.solve(&goal) != Ok(true) {
+                goal.pop();
+                goal.push(bit);
+            }
+        }
+        let bytes = self.windows.iter().flat_map(|window| window.bytes.values().flatten());
+        let used = self
+            .inputs
+            .values()
+            .flatten()
+            .chain(bytes)
+            .filter(|bit| self.solver.value(**bit).is_some());
+        let mut zeros: Vec<Bit> = used.map(|&bit| !bit).collect();
+        for _ in 0..TIDYING_ROUNDS {
+            if self.solve(&[goal.as_slice(), &zeros].concat()) != Ok(false) {
+                break;
+            }
+            zeros.retain(|&zero| !self.solver.is_blamed(zero));
+        }
+        self.solver.effort().conflicts = conflicts;
+        self.found.clone()
+    }
+}
+
+/// A window as one head sees it: bytes past the packet's end are 0.
+pub(crate) struct Reader<'a> {
+    window: &'a mut Window,
+    read: &'a mut Vec<Bytes>,
+    held: Bytes,
+    seen: BTreeMap<Bytes, [Bit; 8]>,
+}
+
+impl Reader<'_> {
+    pub fn byte(&mut self, circuit: &mut Circuit, at: Bytes) -> [Bit; 8] {
+        *self.seen.entry(at).or_insert_with(|| {
+            self.read.push(at);
+            let byte =
+                *self.window.bytes.entry(at).or_insert_with(|| [(); 8].map(|()| circuit.input()));
+            if at < self.held {
+                return byte;
+            }
+            let there = circuit.less(&constant([at.0.into()]), &self.window.rest);
+            byte.map(|bit| circuit.and(bit, there))
+        })
+    }
+}
