@@ -5,7 +5,7 @@ use fastrand::Rng;
 use p3_compiler::Build;
 use p3_files::{Capture, LinkType};
 use p3_hardware::{Configuration, Core, Outcome};
-use p3_tables::{Bytes, Parsed, Setup, Status};
+use p3_tables::{Bytes, Parsed, Release, Setup, Status};
 use p3_testkit::model::{Model, SMALL};
 use p3_testkit::{example, files_in, frames, samples, specs};
 
@@ -209,4 +209,29 @@ fn a_layer_that_ends_or_reads_past_the_window_is_reported() {
         };
         assert_eq!(found, expected, "a first layer of {first} in {length} bytes");
     }
+}
+
+/// The compiler leaves no packet without a row, and compares no two constants.
+#[test]
+#[ignore = "needs Verilator"]
+fn tables_that_only_a_hand_would_write_run_as_the_model_of_tables_says() {
+    let release = Release::from_assembly(
+        "Creglen 1 Pset p l: Pins (h, 16) At (h, 1, 0) ARegs (r, 0, 8)
+         Abegin 1, {(h, 0, 8) == 1}, 1, 1, 2 Aend
+         ACbegin 1, {(lg (IRF, 0, 1), 2, 1), (eq (IRF, 1, 1), 2, 1), (set (IRF, 7, 1), 1)}, 3 ACend
+         ANbegin ANend B0begin B0end B0Cbegin B0Cend B1begin B1end B1Cbegin B1Cend"
+            .as_bytes(),
+    );
+    let (_model, mut core) = simulated(SMALL);
+    core.activate(&Configuration::fit(release.unwrap().into(), core.geometry()).unwrap().into())
+        .unwrap();
+    let ends =
+        core.parse(&Setup::default(), &[[1; 4], [2; 4]]).unwrap().into_iter().map(|outcome| {
+            let Outcome::Parsed(parsed) = outcome else { panic!("{outcome:?}") };
+            format!(
+                "{} {:?} {}",
+                parsed.offset, parsed.next_header, parsed.layers[0].registers[0].1
+            )
+        });
+    assert_eq!(Vec::from_iter(ends), ["3 Some(\"p\") 0x81", "2 None 0x0"]);
 }

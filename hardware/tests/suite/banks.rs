@@ -111,6 +111,30 @@ fn through_a_thousand_switches_no_packet_is_lost_mixed_or_stalled() {
 
 #[test]
 #[ignore = "needs Verilator"]
+fn switches_and_probes_do_not_disturb_an_uneven_stream_of_long_packets() {
+    let (mut model, mut core) = simulated(SMALL);
+    let releases: Vec<_> = (0..30).map(marked).collect();
+    core.activate(&releases[0]).unwrap();
+    (0..=255)
+        .for_each(|serial| model.send(&[], &packet(serial).repeat(1 + usize::from(serial) % 6)));
+    model.pace(20, 60, true);
+    for (mark, release) in (0..).zip(&releases) {
+        core.activate(release).unwrap();
+        assert_marked(&core.parse(&Setup::default(), &[packet(7)]).unwrap()[0], mark, 7);
+    }
+    model.pace(0, 0, false);
+    let (beats, mut mark) = (model.take(), 0);
+    for (id, beat) in (0..).zip(&beats) {
+        mark += u32::from(bank(beat) != mark % 2);
+        assert_eq!(beat.id, id);
+        assert_marked(&releases[mark as usize].decode(&beat.words).unwrap(), mark, id as u8);
+    }
+    let counted: u64 = core.take_counts().unwrap().iter().map(|counts| counts.heads[2]).sum();
+    assert_eq!((mark, counted), (29, beats.len() as u64 + 30));
+}
+
+#[test]
+#[ignore = "needs Verilator"]
 fn the_default_core_takes_a_beat_in_every_clock() {
     let (mut model, mut core) = simulated("default");
     core.activate(&fitted(&build_file(example("datacenter.p3")), core.geometry())).unwrap();
