@@ -15,8 +15,6 @@ module p3_commands #(
     input  wire [                    SOURCE_BITS-1:0] source,
     output reg  [                      FILE_BITS-1:0] registers
 );
-    localparam [13:0] BELOW = FILE_BITS[13:0];
-
     // With zeros below the source, one shift brings a field to its place in the registers.
     wire [SOURCE_BITS+FILE_BITS-1:0] raised = {source, {FILE_BITS{1'b0}}};
 
@@ -32,8 +30,7 @@ module p3_commands #(
 
             p3_field #(.SOURCE_BITS(SOURCE_BITS + FILE_BITS), .WIDTH(FILE_BITS)) field (
                 .clk(clk), .enable(enable[0]), .source(raised),
-                .shift({2'd0, word[11:0]} + BELOW - {4'd0, word[21:12]}),
-                .first(word[21:12]), .width({2'd0, word[31:22]}),
+                .shift({2'd0, word[11:0]}), .first(word[21:12]), .past({2'd0, word[31:22]}),
                 .value(moved[FILE_BITS*m+:FILE_BITS])
             );
         end
@@ -52,7 +49,7 @@ module p3_commands #(
 
                 p3_field #(.SOURCE_BITS(SOURCE_BITS), .WIDTH(64)) field (
                     .clk(clk), .enable(enable[0]), .source(source),
-                    .shift({2'd0, command[32*s+:12]}), .first(10'd0), .width({2'd0, width}),
+                    .shift({2'd0, command[32*s+:12]}), .first(10'd0), .past({2'd0, width}),
                     .value(value)
                 );
 

@@ -1,5 +1,5 @@
 // Cuts a field out of a wide value, in one clock: shifts `source` down by `shift` bits, and keeps
-// `width` bits from bit `first` up. The others are 0.
+// the bits from `first` to just below `past`. The others are 0. The field must lie within the source.
 
 `default_nettype none
 
@@ -12,22 +12,25 @@ module p3_field #(
     input  wire [SOURCE_BITS-1:0] source,
     input  wire [           13:0] shift,
     input  wire [            9:0] first,
-    input  wire [           11:0] width,
+    input  wire [           11:0] past,
     output reg  [      WIDTH-1:0] value
 );
-    localparam DIGITS = ($clog2(SOURCE_BITS + 1) + 1) / 2;
+    localparam LEVELS = $clog2(SOURCE_BITS);
+    localparam [SOURCE_BITS-1:0] ALL = ~0;
 
-    // Each base-4 digit is one level of 4:1 multiplexers. The coarsest goes first, so that the
-    // levels after it narrow towards WIDTH.
+    wire unused = &shift;
+
+    // The coarsest step goes first, so that the levels after it narrow towards WIDTH. Bits with
+    // nothing above to replace them stay, which takes no logic.
     always @(posedge clk)
         if (enable) begin : cut
-            integer digit;
+            integer level;
             reg [SOURCE_BITS-1:0] rest;
 
             rest = source;
-            for (digit = DIGITS - 1; digit >= 0; digit = digit - 1)
-                rest = rest >> (shift & (14'd3 << 2 * digit));
-            value <= rest[WIDTH-1:0] & (~({WIDTH{1'b1}} << width) << first);
+            for (level = LEVELS - 1; level >= 0; level = level - 1)
+                if (shift[level]) rest = rest >> (1 << level) | rest & ~(ALL >> (1 << level));
+            value <= rest[WIDTH-1:0] & ({WIDTH{1'b1}} << first) & ~({WIDTH{1'b1}} << past);
         end
 endmodule
 

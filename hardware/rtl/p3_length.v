@@ -24,7 +24,7 @@ module p3_length #(
 
             p3_field #(.SOURCE_BITS(SOURCE_BITS), .WIDTH(16)) field (
                 .clk(clk), .enable(enable[0]), .source(source),
-                .shift({2'd0, word[11:0]}), .first(10'd0), .width({7'd0, word[16:12]}),
+                .shift({2'd0, word[11:0]}), .first(10'd0), .past({7'd0, word[16:12]}),
                 .value(fields[16*t+:16])
             );
 

@@ -111,9 +111,9 @@ module p3_stage #(
         .bus_read(read_head)
     );
 
-    p3_field #(.SOURCE_BITS(8 * WINDOW), .WIDTH(VIEW_BITS)) view (
-        .clk(clk), .enable(enable[0]), .source(in_window),
-        .shift({in_offset, 3'd0}), .first(10'd0), .width(VIEW_BITS[11:0]), .value(view1)
+    p3_field #(.SOURCE_BITS(8 * WINDOW + VIEW_BITS), .WIDTH(VIEW_BITS)) view (
+        .clk(clk), .enable(enable[0]), .source({{VIEW_BITS{1'b0}}, in_window}),
+        .shift({in_offset, 3'd0}), .first(10'd0), .past(VIEW_BITS[11:0]), .value(view1)
     );
 
     p3_delay #(.WIDTH(7 + 3 * FILE_BITS), .CLOCKS(2)) to_keys (

@@ -24,7 +24,7 @@ module p3_ternary #(
     input  wire        bus_write,
     input  wire [16:0] bus_at,
     input  wire [31:0] bus_data,
-    output reg  [31:0] bus_read
+    output wire [31:0] bus_read
 );
     localparam ROW_BITS = $clog2(ROWS);
     localparam WORDS = (NIBBLES + 3) / 4;
@@ -33,13 +33,36 @@ module p3_ternary #(
     wire [31:0] bus_word = {24'd0, bus_at[7:0]};
     wire mine = bus_select && bus_row < ROWS && bus_word < WORDS;
     wire [4:0] at = {bus_at[16], bus_data[7:4]};
-    wire unused = &bus_data;
 
     wire [ROWS*NIBBLES-1:0] accepting;
     wire [ROWS*4*WORDS-1:0] stored;
 
+    // The addressed word of every row. A write puts it back with one row changed, so that the RAMs
+    // need no enable for each bit.
+    wire [ROWS-1:0] addressed = {{(ROWS - 1) {1'b0}}, 1'b1} << bus_row[ROW_BITS-1:0];
+    wire [4*ROWS-1:0] amended;
+    reg [4*ROWS-1:0] word;
+    reg [3:0] accepted;
+    wire unused = &{bus_data, amended};
+
+    assign bus_read = {28'd0, accepted};
+
+    always @* begin : pick
+        integer w;
+
+        word = stored[0+:4*ROWS];
+        for (w = 1; w < WORDS; w = w + 1) if (bus_word == w) word = stored[4*ROWS*w+:4*ROWS];
+    end
+
     genvar n;
     generate
+        for (n = 0; n < 4; n = n + 1) begin : lane
+            wire [ROWS-1:0] rows = word[ROWS*n+:ROWS];
+
+            assign amended[ROWS*n+:ROWS] = bus_data[n] ? rows | addressed : rows & ~addressed;
+            always @(posedge clk) accepted[n] <= mine && |(rows & addressed);
+        end
+
         for (n = 0; n < 4 * WORDS; n = n + 1) begin : nibble
             if (n < NIBBLES) begin : present
                 reg [ROWS-1:0] memory[0:31];
@@ -49,7 +72,7 @@ module p3_ternary #(
 
                 always @(posedge clk)
                     if (mine && bus_write && bus_word == n / 4)
-                        memory[at][bus_row[ROW_BITS-1:0]] <= bus_data[n%4];
+                        memory[at] <= amended[ROWS*(n%4)+:ROWS];
             end else begin : absent
                 assign stored[ROWS*n+:ROWS] = {ROWS{1'b1}};
             end
@@ -67,20 +90,6 @@ module p3_ternary #(
             row <= {ROW_BITS{1'b0}};
             for (i = ROWS - 1; i >= 0; i = i - 1) if (rows[i]) row <= i[ROW_BITS-1:0];
         end
-
-    always @(posedge clk) begin
-        bus_read <= 32'd0;
-        if (mine) begin : read_back
-            integer i, w;
-            reg [ROWS-1:0] rows;
-
-            for (i = 0; i < 4; i = i + 1) begin
-                rows = stored[ROWS*i+:ROWS];
-                for (w = 1; w < WORDS; w = w + 1) if (bus_word == w) rows = stored[ROWS*(4*w+i)+:ROWS];
-                bus_read[i] <= rows[bus_row[ROW_BITS-1:0]];
-            end
-        end
-    end
 endmodule
 
 `default_nettype wire

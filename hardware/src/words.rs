@@ -19,6 +19,12 @@ fn field(Field { from, width }: Field, middle: u32) -> u32 {
     width.0 << 22 | middle << 12 | from as u32
 }
 
+/// The core shifts the source, with a register file of zeros below it, down to the field's place.
+fn copy(to: Bits, Field { from, width }: Field, geometry: &Geometry) -> u32 {
+    let shift = from as u32 + (geometry.register_file.bits() - to).0;
+    (to + width).0 << 22 | to.0 << 12 | shift
+}
+
 fn compare(compare: &Compare) -> [u32; 4] {
     const NUMBER: Field = Field { from: 0, width: Bits(0) };
     let [left, right] =
@@ -45,7 +51,7 @@ pub(crate) fn entry(entry: &CoreEntry, cell: Cell, geometry: &Geometry) -> Vec<V
     entry.ones.iter().for_each(|bit| constant[bit.get() / 32] |= 1 << (bit.0 % 32));
     let mut groups = vec![
         constant,
-        padded(entry.moves.iter().map(|&(to, from)| field(from, to.0)), geometry.moves),
+        padded(entry.moves.iter().map(|&(to, from)| copy(to, from, geometry)), geometry.moves),
         padded(entry.compares.iter().flat_map(compare), 4 * geometry.compares),
     ];
     if cell == Cell::A {

@@ -146,7 +146,7 @@ fn the_configuration_file_has_the_documented_words() {
     for lines in [
         "Start 01\n\na:\nHeads\n01_002_002_02 00 00_00 00 01 00_00 00 00 00_00 00 00 00\n",
         "CellA PB\n01_00 0f ff 00_00 01 23 00_01_02_0\n",
-        "CellA PC CUR\n80000000_03004070_0101007c 00001000 00000009 00000000_00000002 0008407c_00000100 00000000\n",
+        "CellA PC CUR\n80000000_0400408c_0101007c 00001000 00000009 00000000_00000002 0008407c_00000100 00000000\n",
         "CellA PC NXT\n02_00 00 00 00_00 00 00 00_0a 01 00 00\nCellB0 PB\nCellB0 PC CUR\n",
         "CellB1 PB\n02_01 ff 00 00_01 07 00 00_01\n",
     ] {
