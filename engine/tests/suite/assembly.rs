@@ -42,7 +42,7 @@ B1Cend
 ";
 
 fn read(text: &str) -> Release {
-    Release::from_assembly(text.as_bytes()).unwrap_or_else(|error| panic!("{error} in\n{text}"))
+    Release::from_assembly(text).unwrap_or_else(|error| panic!("{error} in\n{text}"))
 }
 
 #[test]
@@ -51,7 +51,7 @@ fn what_is_printed_reads_back_as_the_same_release() {
     for build in examples.chain((0..60).map(|seed| build_text(&specs::random(seed)))) {
         let release = build.release().unwrap();
         let text = release.assembly().to_string();
-        assert!(is_assembly(text.as_bytes()) && !is_assembly(&build.files()[0].bytes));
+        assert!(is_assembly(&text) && !is_assembly(&build.files()[0].text()));
         let again = read(&text);
         assert_eq!(again.assembly().to_string(), text);
         assert_eq!(again.id(), release.id(), "{text}");
@@ -66,7 +66,7 @@ fn secrets_are_read_and_printed() {
 }
 
 #[test]
-fn a_file_as_people_and_editors_leave_it_means_the_same() {
+fn a_file_as_people_leave_it_means_the_same() {
     let edited = TEXT
         .replace("Assembly 1\n", "// für später\n")
         .replace("0x1, 0x2, 1", "40,2,1 // to q")
@@ -77,18 +77,8 @@ fn a_file_as_people_and_editors_leave_it_means_the_same() {
         .replace("+ -0x1", "-\u{a0}1")
         .replace("0x2, {() + ()}", "0x1, {(1) + (2 3)}")
         .replace("B1begin\nB1end\n", "B1begin B1end ");
-    let utf16 = |unit: fn(u16) -> [u8; 2]| {
-        format!("\u{feff}{edited}").encode_utf16().flat_map(unit).collect()
-    };
-    for bytes in [
-        format!("\u{feff}{}", edited.replace('\n', "\r\n")).into_bytes(),
-        edited.replace('\n', "\r").chars().map(|latin1| latin1 as u8).collect(),
-        utf16(u16::to_le_bytes),
-        utf16(u16::to_be_bytes),
-    ] {
-        assert!(is_assembly(&bytes));
-        assert_eq!(Release::from_assembly(&bytes).unwrap().id(), read(TEXT).id());
-    }
+    assert!(is_assembly(&edited));
+    assert_eq!(read(&edited.replace('\n', "\r\n")).id(), read(TEXT).id());
 }
 
 #[test]
@@ -139,8 +129,7 @@ fn a_mistake_is_named_with_its_place() {
             "line 4111, column 1: a table has at most 4096 rows",
         ),
     ] {
-        let found =
-            Release::from_assembly(TEXT.replacen(old, new, 1).as_bytes()).unwrap_err().to_string();
+        let found = Release::from_assembly(&TEXT.replacen(old, new, 1)).unwrap_err().to_string();
         assert!(found.contains(expected), "{found}, not {expected}");
     }
 }
@@ -151,7 +140,9 @@ fn mangled_assembly_is_refused_or_runs() {
     let packets: Vec<_> = (0..10).map(|_| specs::packet(&mut random)).collect();
     let large = build_text(&specs::random(0)).release().unwrap().assembly().to_string();
     for text in [TEXT; 10].into_iter().chain([large.as_str()]).cycle().take(5000) {
-        let Ok(release) = Release::from_assembly(&mangle(&mut random, text.as_bytes())) else {
+        let Ok(release) =
+            Release::from_assembly(&String::from_utf8_lossy(&mangle(&mut random, text.as_bytes())))
+        else {
             continue;
         };
         let again = read(&release.assembly().to_string());

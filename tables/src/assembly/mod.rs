@@ -23,9 +23,8 @@ pub struct AssemblyError {
     pub problem: String,
 }
 
-/// Whether a file that starts with `bytes` claims to be assembly, rather than source text.
-pub fn is_assembly(bytes: &[u8]) -> bool {
-    let text = scan::narrowed(bytes);
-    let mut scanner = scan::Scanner::new(&text);
+/// Whether a file that starts with `text` claims to be assembly, rather than a spec.
+pub fn is_assembly(text: &str) -> bool {
+    let mut scanner = scan::Scanner::new(text);
     (scanner.eat("Assembly") || scanner.eat("Creglen")) && scanner.at_number()
 }

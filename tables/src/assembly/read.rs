@@ -3,17 +3,16 @@
 use std::collections::HashSet;
 use std::sync::Arc;
 
-use super::scan::{Read, Scanner, narrowed};
+use super::scan::{Read, Scanner};
 use super::tables::Tables;
 use super::{AssemblyError, FORMAT};
 use crate::model::{Cell, Head, LayerTables, Pin, Register, Target};
 use crate::{Bits, Bytes, Layer, Manifest, Release, limits, validate};
 
 impl Release {
-    /// Reads and checks assembly, in UTF-8, UTF-16 or a legacy code page.
-    pub fn from_assembly(bytes: &[u8]) -> Result<Self, AssemblyError> {
-        let text = narrowed(bytes);
-        let scanner = &mut Scanner::new(&text);
+    /// Reads and checks assembly.
+    pub fn from_assembly(text: &str) -> Result<Self, AssemblyError> {
+        let scanner = &mut Scanner::new(text);
         let start = scanner.spot();
         let mut manifest = opening(scanner)?;
         let (mut layers, mut names) = (Vec::new(), HashSet::new());

@@ -1,22 +1,9 @@
 //! The words, numbers and signs of assembly.
 
-use std::borrow::Cow;
-
 use super::AssemblyError;
 use crate::{Bits, InvalidTables};
 
 pub(super) type Read<T> = Result<T, AssemblyError>;
-
-/// A file with one byte for each character of ASCII. Others can stand only in comments, so it does
-/// not matter what becomes of them.
-pub(super) fn narrowed(bytes: &[u8]) -> Cow<'_, [u8]> {
-    let (units, unit): (_, fn([u8; 2]) -> u16) = match bytes {
-        [0xff, 0xfe, rest @ ..] | rest @ [1..=0x7f, 0, ..] => (rest, u16::from_le_bytes),
-        [0xfe, 0xff, rest @ ..] | rest @ [0, 1..=0x7f, ..] => (rest, u16::from_be_bytes),
-        [0xef, 0xbb, 0xbf, rest @ ..] | rest => return rest.into(),
-    };
-    units.as_chunks().0.iter().map(|pair| unit(*pair).try_into().unwrap_or(u8::MAX)).collect()
-}
 
 /// A place in the text, at the start of a token or at the end.
 #[derive(Clone, Copy, Debug)]
@@ -29,12 +16,12 @@ pub(super) struct Scanner<'a> {
 }
 
 fn ends_line(byte: &u8) -> bool {
-    matches!(byte, b'\n' | b'\r')
+    *byte == b'\n'
 }
 
 impl<'a> Scanner<'a> {
-    pub fn new(text: &'a [u8]) -> Self {
-        let mut scanner = Self { text, at: 0 };
+    pub fn new(text: &'a str) -> Self {
+        let mut scanner = Self { text: text.as_bytes(), at: 0 };
         scanner.skip(0);
         scanner
     }
@@ -47,7 +34,7 @@ impl<'a> Scanner<'a> {
                 rest @ [b'/', b'/', ..] => rest.iter().position(ends_line).unwrap_or(rest.len()),
                 [space, ..] if space.is_ascii_whitespace() => 1,
                 // A no-break space, as pasted from a page.
-                [0xc2, 0xa0, ..] | [0xa0, ..] => 1,
+                [0xc2, 0xa0, ..] => 2,
                 _ => return,
             };
         }
@@ -87,10 +74,7 @@ impl<'a> Scanner<'a> {
 
     pub fn error(&self, Spot(at): Spot, problem: impl ToString) -> AssemblyError {
         let before = &self.text[..at];
-        let lone_return =
-            |place: usize| before[place] == b'\r' && self.text.get(place + 1) != Some(&b'\n');
-        let line =
-            1 + (0..at).filter(|&place| before[place] == b'\n' || lone_return(place)).count();
+        let line = 1 + before.iter().copied().filter(ends_line).count();
         let column = 1 + before.iter().rev().take_while(|byte| !ends_line(byte)).count();
         AssemblyError { line, column, problem: problem.to_string() }
     }

@@ -6,7 +6,7 @@ use std::io::Read;
 use std::path::Path;
 use std::sync::Arc;
 
-use p3_compiler::{Build, Compiler};
+use p3_compiler::{Build, Compiler, SourceFile};
 use p3_files::DiskSources;
 use p3_tables::Release;
 use p3_tables::assembly::is_assembly;
@@ -24,14 +24,19 @@ fn tables(file: &str) -> Option<Result<Release, Failure>> {
     let mut opened = Path::new(file).is_file().then(|| File::open(file).ok())??;
     let mut bytes = Vec::new();
     opened.by_ref().take(START).read_to_end(&mut bytes).ok()?;
+    let text = |bytes: Vec<u8>| SourceFile::new(file, bytes).text();
     let is_image = p3_tables::is_image(&bytes);
-    let is_tables = is_image || is_assembly(&bytes);
+    let is_tables = is_image || is_assembly(&text(bytes.clone()));
     let read = || -> Result<Release, Box<dyn Error>> {
         if opened.metadata()?.len() > LARGEST << 20 {
             return Err(format!("it is larger than the limit of {LARGEST} MiB").into());
         }
         opened.read_to_end(&mut bytes)?;
-        Ok(if is_image { Release::from_image(&bytes)? } else { Release::from_assembly(&bytes)? })
+        Ok(if is_image {
+            Release::from_image(&bytes)?
+        } else {
+            Release::from_assembly(&text(bytes))?
+        })
     };
     is_tables.then(read).map(|read| read.map_err(|error| Failure::file(file, error)))
 }
