@@ -68,15 +68,45 @@ fn assembly_reads_back_into_the_same_image() {
     let site = Site::with_examples();
     ctl(&site, "compile specs/full.p3 --emit asm -o full.asm").ok();
     ctl(&site, "compile specs/full.p3 --emit image -o direct.p3i").ok();
-    ctl(&site, "compile full.asm --emit image -o read.p3i").ok();
+    let text = fs::read_to_string(site.path("full.asm")).unwrap();
+    let saved = format!("\u{feff}// für später\n{text}").replace('\n', "\r\n");
+    fs::write(
+        site.path("utf16.txt"),
+        Vec::from_iter(saved.encode_utf16().flat_map(u16::to_le_bytes)),
+    )
+    .unwrap();
+    ctl(&site, "compile utf16.txt --emit image -o read.p3i").ok();
     assert_eq!(
         fs::read(site.path("read.p3i")).unwrap(),
         fs::read(site.path("direct.p3i")).unwrap()
     );
 
     ctl(&site, "compile full.asm --emit image -o full.asm").failed("is not overwritten");
-    let text = fs::read_to_string(site.path("full.asm")).unwrap();
     fs::write(site.path("full.asm"), text.replacen("(eth,", "(ether,", 3)).unwrap();
     ctl(&site, "parse full.asm specs/sample.pcap")
         .failed("full.asm: line 13, column 7: the layer has no instance `eth`");
+}
+
+#[test]
+fn a_hand_edit_of_assembly_is_checked_with_diff() {
+    let site = Site::with_examples();
+    let text = ctl(&site, "compile specs/enterprise.p3 --emit asm").ok().out;
+    let diff_after = |edit: &dyn Fn(&mut Vec<String>, usize)| {
+        let mut lines: Vec<_> = text.lines().map(str::to_owned).collect();
+        let ipv4 = lines.iter().position(|line| line.contains("(eth, 96, 16) == 0x800}")).unwrap();
+        edit(&mut lines, ipv4);
+        fs::write(site.path("edited.asm"), lines.join("\n")).unwrap();
+        ctl(&site, "diff specs/enterprise.p3 edited.asm --witness w.pcap")
+    };
+    // The rows for IPv4 and IPv6 match different packets, so their order means nothing.
+    diff_after(&|lines, ipv4| lines.swap(ipv4, ipv4 + 1)).ok();
+
+    let changed = diff_after(&|lines, ipv4| lines[ipv4] = lines[ipv4].replace("0x800", "0x801"));
+    assert_eq!(changed.status, Some(1), "{changed:?}");
+    let [old, new] = ["specs/enterprise.p3", "edited.asm"]
+        .map(|file| ctl(&site, &format!("parse {file} w.pcap --format json")).ok().lines());
+    assert_ne!(old[0], new[0]);
+
+    let broken = diff_after(&|lines, ipv4| lines[ipv4] += " ,");
+    assert!(broken.status == Some(2) && broken.err.contains("edited.asm: line "), "{broken:?}");
 }

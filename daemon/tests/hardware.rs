@@ -112,6 +112,20 @@ fn an_unconfirmed_push_is_undone_in_the_core() {
 
 #[test]
 #[ignore = "needs Verilator"]
+fn secrets_stay_out_of_taps_and_output() {
+    let mut rack = Rack::new();
+    rack.save(&marked(2).replace("any h;", "B0Registers { secret hidden = IRF[7:0]; } any h;"));
+    rack.site.json("push s --selector rack");
+    let mut tap = Running::start(&mut rack.site.ctl_command("device tap chip"));
+    tap.log.wait_for("sampling");
+    assert_eq!(rack.parse("chip"), rack.parse("soft"));
+    for shown in [tap.out.wait_for("registers"), rack.chip.out.wait_for("registers")] {
+        assert!(shown.contains(r#""registers":{"mark":"0x2"}"#), "{shown}");
+    }
+}
+
+#[test]
+#[ignore = "needs Verilator"]
 fn what_does_not_fit_or_read_back_fails_while_staging() {
     let mut rack = Rack::new();
     rack.save(

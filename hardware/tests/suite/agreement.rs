@@ -1,5 +1,6 @@
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 use std::path::Path;
+use std::time::Duration;
 
 use fastrand::Rng;
 use p3_compiler::Build;
@@ -134,6 +135,33 @@ fn the_core_agrees_with_the_interpreter_on_real_captures() {
 
 #[test]
 #[ignore = "needs Verilator"]
+fn the_core_agrees_on_a_packet_for_every_reachable_row_of_the_examples() {
+    for (target, names) in [("default", &PUBLISHED[..]), (DEEP, &["full"])] {
+        let mut rig = Rig::new(target);
+        for name in names {
+            let build = build_file(example(&format!("{name}.p3")));
+            let release = build.release().unwrap();
+            let made = p3_verify::row_packets(release, Duration::from_secs(600));
+            let matched = made
+                .packets
+                .iter()
+                .flat_map(|made| release.matched_rows(&made.packet, &made.setup, &made.parsed));
+            let (matched, tables) = (BTreeSet::from_iter(matched).len(), release.layers().iter());
+            let rows = tables.flat_map(|layer| &layer.tables().cells).map(|cell| cell.rows.len());
+            assert_eq!(matched + made.unreachable.len(), rows.sum::<usize>(), "{name}");
+            println!("{name}: {} packets for {matched} rows", made.packets.len());
+            rig.agrees(
+                &build,
+                &Vec::from_iter(made.packets.into_iter().map(|made| (made.setup, made.packet))),
+            );
+        }
+        // A packet that stopped at the window would not have reached its row.
+        assert!(!rig.seen.contains_key(&None), "{:?}", rig.seen);
+    }
+}
+
+#[test]
+#[ignore = "needs Verilator"]
 fn the_core_agrees_on_packets_cut_at_every_length() {
     let whole = frames::sample();
     let cuts = whole
@@ -219,8 +247,7 @@ fn tables_that_only_a_hand_would_write_run_as_the_model_of_tables_says() {
         "Creglen 1 Pset p l: Pins (h, 16) At (h, 1, 0) ARegs (r, 0, 8)
          Abegin 1, {(h, 0, 8) == 1}, 1, 1, 2 Aend
          ACbegin 1, {(lg (IRF, 0, 1), 2, 1), (eq (IRF, 1, 1), 2, 1), (set (IRF, 7, 1), 1)}, 3 ACend
-         ANbegin ANend B0begin B0end B0Cbegin B0Cend B1begin B1end B1Cbegin B1Cend"
-            .as_bytes(),
+         ANbegin ANend B0begin B0end B0Cbegin B0Cend B1begin B1end B1Cbegin B1Cend",
     );
     let (_model, mut core) = simulated(SMALL);
     core.activate(&Configuration::fit(release.unwrap().into(), core.geometry()).unwrap().into())
