@@ -3,7 +3,7 @@
 use rustc_hash::FxHashMap;
 
 use crate::circuit::Gate;
-use crate::{Bit, Circuit, Effort, GaveUp, Solver};
+use crate::{Bit, Circuit, Effort, GaveUp};
 
 impl Circuit {
     /// Whether some inputs make `bit` hold.
@@ -18,7 +18,7 @@ impl Circuit {
         {
             Ok(true)
         } else {
-            Solver::new(effort).solve(self, &[bit])
+            self.satisfy(bit, effort).map(|found| found.is_some())
         }
     }
 

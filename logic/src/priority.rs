@@ -9,8 +9,10 @@ use rustc_hash::{FxHashMap, FxHasher};
 
 use crate::{Bit, Circuit};
 
-/// Conjunctions that ask about further sets of bits are taken to meet every other.
+/// Conjunctions that ask about further sets of bits are compared one by one.
 const SHAPES: usize = 64;
+/// Past this many of those, each further one is taken to meet every other.
+const LOOSE: usize = 8192;
 
 /// The conjunctions that ask about one set of bits.
 #[derive(Default)]
@@ -43,23 +45,36 @@ impl Circuit {
     /// For each condition, whether it is the first that holds.
     pub fn first_of(&mut self, conditions: &[Bit]) -> Vec<Bit> {
         // The first group asks about nothing.
-        let mut groups = vec![Group::default()];
+        let (mut groups, mut loose) = (vec![Group::default()], Vec::new());
         let first = |&condition: &Bit| {
             let opposite = !condition;
             let parts = self.conjuncts(&opposite);
             if parts.len() < 2 || parts.iter().any(|&part| self.conjuncts(&!part).len() < 2) {
-                return self.after(condition, &mut groups);
+                return self.after(condition, &mut groups, &mut loose);
             }
             // A disjunction of conjunctions is that many conditions.
             let mut parts = parts.to_vec();
-            parts.iter_mut().for_each(|part| *part = self.after(!*part, &mut groups));
+            parts.iter_mut().for_each(|part| *part = self.after(!*part, &mut groups, &mut loose));
             self.any(parts)
         };
         conditions.iter().map(first).collect()
     }
 
-    /// Whether `condition` holds and no member of `groups`, which it then joins.
-    fn after(&mut self, condition: Bit, groups: &mut Vec<Group>) -> Bit {
+    /// Whether one demands the opposite of what the other does.
+    fn clash(&self, one: &Bit, other: &Bit) -> bool {
+        let (mut ours, mut theirs) = (self.conjuncts(one), self.conjuncts(other));
+        while let ([a, rest @ ..], [b, others @ ..]) = (ours, theirs) {
+            match a.plain().cmp(&b.plain()) {
+                std::cmp::Ordering::Equal if a != b => return true,
+                std::cmp::Ordering::Greater => theirs = others,
+                _ => ours = rest,
+            }
+        }
+        false
+    }
+
+    /// Whether `condition` holds and no earlier one, which it then joins.
+    fn after(&mut self, condition: Bit, groups: &mut Vec<Group>, loose: &mut Vec<Bit>) -> Bit {
         if condition == Bit::FALSE {
             return condition;
         }
@@ -72,7 +87,13 @@ impl Circuit {
                 groups.len() - 1
             }
         };
-        let mut unless = Vec::new();
+        let meets = |other: &Bit| !self.clash(&condition, other);
+        let mut unless: Vec<Bit> = loose.iter().copied().filter(meets).collect();
+        if own == 0 && shape().len() > 1 && loose.len() < LOOSE {
+            unless.extend(groups.iter().flat_map(|group| &group.members).copied().filter(meets));
+            loose.push(condition);
+            return self.unless(condition, unless);
+        }
         for other in 0..groups.len() {
             if groups[other].members.is_empty() {
                 continue;
@@ -93,6 +114,10 @@ impl Circuit {
             unless.extend(view.any.get(&view.key(self.conjuncts(&condition))));
         }
         groups[own].members.push(condition);
+        self.unless(condition, unless)
+    }
+
+    fn unless(&mut self, condition: Bit, unless: Vec<Bit>) -> Bit {
         match unless.as_slice() {
             [] => condition,
             _ if unless.contains(&condition) => Bit::FALSE,

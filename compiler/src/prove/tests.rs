@@ -2,6 +2,7 @@
 
 use fastrand::Rng;
 use p3_engine::{Batch, Parser};
+use p3_tables::model::Command;
 use p3_tables::{Layer, Manifest, Release, Setup};
 use p3_testkit::specs::small::{self, Small};
 
@@ -60,6 +61,37 @@ fn spoiled_tables_are_refused_exactly_when_some_packet_shows_it() {
         assert!(hidden || found != expected, "seed {seed}: {} on {packet:02x?}", mismatch.what);
     }
     assert!(refused > 250 && harmless > 5, "{refused} refused, {harmless} harmless");
+}
+
+/// So large a table is proved in parts, each with some of the packet's bits fixed.
+#[test]
+fn one_wrong_row_among_hundreds_is_found() {
+    let mut random = Rng::with_seed(1);
+    let arms: String = (1..600)
+        .map(|n| format!("elseif (h.a[31:{}] == {}) set r, {n};", n / 60, random.u32(..1 << 22)))
+        .collect();
+    let text = format!(
+        "lreglen = 6 bytes; creglen = 2 bytes; pset = {{ p }}; lset = {{ l }}; protocol p {{ fields = {{ v : 8; a : 32; }} }}
+         l {{ ARegisters {{ r = IRF[15:0]; }} p h; cellA {{ if (h.v == 4) if (h.a == 0) {arms} endif endif }} }}"
+    );
+    let build = Compiler::new().build("a.p3", &MemorySources::single("a.p3", text));
+    let program = build.program().unwrap();
+    for row in [1, 299, 590] {
+        let mut tables = build.release().unwrap().layers()[0].tables().clone();
+        let wrong = tables.cells[0].rows.remove(row);
+        let mut proof = Proof::new(&program.layers[0].1);
+        let runs = proof.run(&tables);
+        let mismatch = proof.mismatch(&runs).unwrap().unwrap();
+        let parsed = program.interpreter(&Setup::default()).unwrap().parse(&mismatch.packet);
+        let [Command::Set(_, value)] = tables.cells[0].entries[wrong.entry.get()].commands[..]
+        else {
+            panic!()
+        };
+        assert_eq!(
+            (mismatch.what.as_str(), &parsed.layers[0].registers[0].1),
+            ("r", &value.into())
+        );
+    }
 }
 
 fn trails(parser: &Parser) -> crate::cache::Trails {

@@ -1,6 +1,6 @@
 //! Whether tables do what the typed tree says, for every packet and every previous register.
 
-use p3_logic::{Bit, Effect, Effort, GaveUp, Solver, run_cell};
+use p3_logic::{Assignment, Bit, Effect, Effort, GaveUp, run_cell};
 use p3_tables::model::{Cell, HeadIndex, LayerTables, Source};
 use p3_tables::{Bytes, RegisterValue};
 
@@ -69,27 +69,21 @@ impl<'a> Proof<'a> {
                 }));
             }
             let any = circuit.any(parts.iter().map(|&(_, differs)| differs));
-            if any == Bit::FALSE && !circuit.is_full() {
-                continue;
-            }
-            let mut solver = Solver::new(Effort::conflicts(limits::PROOF_STEPS));
-            solver.include(circuit, &parts.iter().map(|&(_, bit)| bit).collect::<Vec<_>>());
-            if solver.solve(circuit, &[any])? {
-                let found = parts.into_iter().find(|&(_, differs)| solver.holds(differs));
-                return Ok(Some(self.witness(head, found.map_or("", |(what, _)| what), &solver)));
+            if let Some(inputs) = circuit.satisfy(any, Effort::conflicts(limits::PROOF_STEPS))? {
+                let found = parts.into_iter().find(|&(_, differs)| inputs.holds(circuit, differs));
+                return Ok(Some(self.witness(head, found.map_or("", |(what, _)| what), &inputs)));
             }
         }
         Ok(None)
     }
 
-    fn witness(&self, head: HeadIndex, what: &str, solver: &Solver) -> Mismatch {
+    fn witness(&self, head: HeadIndex, what: &str, found: &Assignment) -> Mismatch {
         let bytes = |source, least: Bytes| {
             let mut bytes = vec![0; least.get()];
-            for (at, bits) in
-                self.inputs.bytes(source).filter(|(_, bits)| solver.number(*bits) != 0)
+            for (at, bits) in self.inputs.bytes(source).filter(|(_, bits)| found.number(*bits) != 0)
             {
                 bytes.resize(bytes.len().max(at.get() + 1), 0);
-                bytes[at.get()] = solver.number(bits) as u8;
+                bytes[at.get()] = found.number(bits) as u8;
             }
             bytes
         };
