@@ -85,6 +85,12 @@ impl Code {
         Self::ALL.iter().copied().find(|code| code.id().eq_ignore_ascii_case(id))
     }
 
+    /// Its usual causes and what to do, then mostly an indented example that gets it.
+    pub fn explanation(self) -> &'static str {
+        let mut sections = concat!("\n", include_str!("explanations.txt")).split("\n# ");
+        sections.find_map(|section| section.strip_prefix(self.id())).unwrap_or_default().trim()
+    }
+
     /// The severity that it has by default.
     pub fn severity(self) -> Severity {
         if self.id().starts_with('W') { Severity::Warning } else { Severity::Error }

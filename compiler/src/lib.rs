@@ -24,9 +24,12 @@
 mod build;
 mod cache;
 mod check;
+mod cursor;
 mod diagnostic;
 mod directives;
+mod encoding;
 mod finding;
+mod format;
 mod input;
 mod interpret;
 pub mod limits;
@@ -46,7 +49,11 @@ mod typed;
 
 pub use build::{Build, Compiler, LayerOutcome, LayerReport};
 pub use cache::LayerCache;
+// For the language server, and no part of the promised interface.
+#[doc(hidden)]
+pub use cursor::Cursor;
 pub use diagnostic::{Code, Diagnostic, Excerpt, Place, Severity};
+pub use format::format;
 pub use interpret::{Interpreter, Program};
 pub use lints::{Level, Lints, UnknownWarning, Warnings};
 pub use outline::{Symbol, SymbolKind, outline};

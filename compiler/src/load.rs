@@ -9,11 +9,12 @@ use rayon::prelude::*;
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use crate::directives::Directives;
-use crate::source::decode;
+
 use crate::syntax::ast::{Declaration, Item, Name, Span};
 use crate::syntax::{self, Chunk};
 use crate::{
-    Code, Diagnostic, Excerpt, Lints, Place, SourceError, SourceFile, Sources, import_path, limits,
+    Code, Diagnostic, Excerpt, Lints, MemorySources, Place, SourceError, SourceFile, Sources,
+    import_path, limits,
 };
 
 /// Parsed chunks, by the hash of their text.
@@ -96,10 +97,30 @@ pub(crate) struct Loaded {
 
 impl Loaded {
     pub fn new(root: &str, sources: &dyn Sources, memo: &ChunkMemo) -> Self {
-        let mut loader =
-            Loader { loaded: Self::default(), seen: FxHashSet::default(), sources, memo };
+        let mut loader = Loader {
+            loaded: Self::default(),
+            seen: FxHashSet::default(),
+            sources,
+            memo,
+            follows_imports: true,
+        };
         loader.file(root, &|| Place::new(root, 1, 1), 0);
         loader.loaded
+    }
+
+    /// What keeps `file` itself from being parsed.
+    pub fn syntax_errors(file: &SourceFile) -> Vec<Diagnostic> {
+        let (sources, memo) =
+            (&MemorySources::single(&file.name, file.bytes.to_vec()), &ChunkMemo::default());
+        let mut loader = Loader {
+            loaded: Self::default(),
+            seen: FxHashSet::default(),
+            sources,
+            memo,
+            follows_imports: false,
+        };
+        loader.file(&file.name, &|| Place::new(&file.name, 1, 1), 0);
+        loader.loaded.diagnostics.into_iter().filter(Diagnostic::is_error).collect()
     }
 
     /// Whether an error already reported may be the reason that `name` is unknown.
@@ -117,6 +138,7 @@ struct Loader<'a> {
     seen: FxHashSet<String>,
     sources: &'a dyn Sources,
     memo: &'a ChunkMemo,
+    follows_imports: bool,
 }
 
 impl Loader<'_> {
@@ -142,7 +164,7 @@ impl Loader<'_> {
             let message = format!("imports nest deeper than the limit of {}", limits::NESTING);
             return self.refuse(Code::Limit, message, named_at());
         }
-        let (name, text) = (source.name.clone(), decode(&source.bytes));
+        let (name, text) = (source.name.clone(), source.text());
         self.loaded.files.push(source);
         if memchr::memchr(0, &text.as_bytes()[..text.len().min(512)]).is_some() {
             return self.refuse(Code::Unreadable, format!("{name} is not text"), named_at());
@@ -165,7 +187,9 @@ impl Loader<'_> {
         }
         for declaration in declarations {
             self.loaded.declarations.push(declaration.clone());
-            if let Item::Import(path, span) = declaration.item() {
+            if let Item::Import(path, span) = declaration.item()
+                && self.follows_imports
+            {
                 self.file(&import_path(&file.name, path), &|| declaration.place(*span), depth + 1);
             }
         }

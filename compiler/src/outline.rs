@@ -49,8 +49,8 @@ pub enum SymbolKind {
         /// Whether it is marked `secret`.
         secret: bool,
     },
-    /// A layer, with its place in `lset`.
-    Layer(usize),
+    /// A layer, with its place in `lset` if it has one.
+    Layer(Option<usize>),
     /// An instance of this protocol.
     Instance(String),
     /// A register.
@@ -129,7 +129,7 @@ impl Symbols {
 
     fn layer(&mut self, spec: &Spec<'_>, at: &Located, body: &ast::Layer) {
         let place = spec.layers.iter().position(|layer| *layer.name == body.name.name);
-        self.add(at, &body.name, None, SymbolKind::Layer(place.unwrap_or(usize::MAX)));
+        self.add(at, &body.name, None, SymbolKind::Layer(place));
         for cell in Cell::ALL {
             // A library's layer is in no `lset`.
             let mut file = Registers::default();

@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
+use crate::encoding::decode;
 use crate::limits;
 use crate::syntax::lexer::{Kind, Lexer};
 
@@ -33,7 +34,7 @@ impl SourceFile {
 
     /// The content as text with `\n` line ends.
     pub fn text(&self) -> String {
-        decode(&self.bytes)
+        decode(&self.bytes).0
     }
 }
 
@@ -97,29 +98,5 @@ pub fn import_path(importer: &str, path: &str) -> String {
 
 /// Whether a file is a spec, and not a library: whether it names any of the four parameters.
 pub fn is_spec(bytes: &[u8]) -> bool {
-    Lexer::new(&decode(bytes)).any(|token| Kind::PARAMETERS.contains(&token.kind))
-}
-
-/// Bytes as text with `\n` line ends. Text outside comments is ASCII, so a legacy code page need
-/// not be identified: its bytes are taken as Latin-1.
-pub(crate) fn decode(bytes: &[u8]) -> String {
-    let utf16 = |bytes: &[u8], unit: fn([u8; 2]) -> u16| {
-        let units: Vec<u16> = bytes.as_chunks().0.iter().copied().map(unit).collect();
-        String::from_utf16_lossy(&units)
-    };
-    let text = match bytes {
-        [0xff, 0xfe, rest @ ..] => utf16(rest, u16::from_le_bytes),
-        [0xfe, 0xff, rest @ ..] => utf16(rest, u16::from_be_bytes),
-        [1..=0x7f, 0, ..] => utf16(bytes, u16::from_le_bytes),
-        [0, 1..=0x7f, ..] => utf16(bytes, u16::from_be_bytes),
-        _ => {
-            let bytes = bytes.strip_prefix(b"\xef\xbb\xbf").unwrap_or(bytes);
-            let latin1 = |_| bytes.iter().copied().map(char::from).collect();
-            str::from_utf8(bytes).map_or_else(latin1, str::to_owned)
-        }
-    };
-    if memchr::memchr(b'\r', text.as_bytes()).is_some() {
-        return text.replace("\r\n", "\n").replace('\r', "\n");
-    }
-    text
+    Lexer::new(&decode(bytes).0).any(|token| Kind::PARAMETERS.contains(&token.kind))
 }

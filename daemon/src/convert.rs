@@ -79,6 +79,7 @@ pub fn device(view: &DeviceView) -> v1::Device {
         generation: target.map_or(0, |target| target.generation.0),
         follows: record.follows.clone().unwrap_or_default(),
         pinned: record.pinned,
+        geometry: view.geometry.clone().unwrap_or_default(),
     }
 }
 

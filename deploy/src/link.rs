@@ -135,6 +135,7 @@ pub(crate) struct Observed {
     /// Whether its timer runs.
     pub on_trial: bool,
     pub reverted: bool,
+    pub geometry: String,
 }
 
 impl From<v1::DeviceStatus> for Observed {
@@ -147,6 +148,7 @@ impl From<v1::DeviceStatus> for Observed {
             release: status.release.parse().ok(),
             on_trial: status.reverts_in.is_some(),
             reverted: status.reverted,
+            geometry: status.geometry,
         }
     }
 }

@@ -46,6 +46,8 @@ pub struct DeviceView {
     pub detail: String,
     /// The spec and the release that it ran when last heard from.
     pub running: Option<(String, ReleaseId)>,
+    /// The geometry of its hardware core, if it had one when last heard from.
+    pub geometry: Option<String>,
 }
 
 pub(crate) struct Member<L> {
@@ -125,6 +127,11 @@ impl<L> Member<L> {
             health: known.health,
             detail: known.detail.clone(),
             running,
+            geometry: known
+                .observed
+                .as_ref()
+                .map(|seen| seen.geometry.clone())
+                .filter(|text| !text.is_empty()),
         }
     }
 

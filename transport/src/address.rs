@@ -37,6 +37,13 @@ impl Address {
         private().map_err(|error| TransportError::File(folder.clone(), error.to_string()))?;
         Ok(Self::Unix(folder.join("p3d.sock")))
     }
+
+    /// This user's daemon, or the system's service if only that is there.
+    pub fn find_daemon() -> Result<Self, TransportError> {
+        let (own, service) = (Self::of_daemon()?, std::path::Path::new("/run/p3d"));
+        let is_there = matches!(&own, Self::Unix(socket) if socket.exists());
+        Ok(if !is_there && service.is_dir() { Self::Unix(service.join("p3d.sock")) } else { own })
+    }
 }
 
 impl FromStr for Address {

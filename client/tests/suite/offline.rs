@@ -1,4 +1,4 @@
-//! The commands that need no daemon.
+//! `check`, `compile` and `parse`.
 
 use std::fs::{self, File};
 use std::io::{BufRead, BufReader, Write};
@@ -9,9 +9,7 @@ use p3_testkit::frames;
 use p3_testkit::process::Ran;
 use p3_testkit::site::Site;
 
-fn text(site: &Site, words: &str) -> Ran {
-    Ran::of(&mut site.command("p3ctl", words))
-}
+use crate::text;
 
 #[test]
 fn check_reports_every_error_as_a_line_of_json() {

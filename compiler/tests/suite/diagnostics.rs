@@ -107,6 +107,19 @@ fn every_layer_is_checked_in_one_pass() {
 }
 
 #[test]
+fn every_code_is_explained_with_an_example_that_gets_it() {
+    for code in Code::ALL {
+        let (text, example) =
+            code.explanation().split_once("\n\n    ").unwrap_or((code.explanation(), ""));
+        assert!(text.len() > 60, "{code}");
+        let around = [in_cell(example), format!("{}{example}", in_cell(""))];
+        let gets_it =
+            |spec: String| build(spec).diagnostics().iter().any(|found| found.code == code.id());
+        assert!(example.is_empty() || around.into_iter().any(gets_it), "{code}");
+    }
+}
+
+#[test]
 fn the_manual_lists_every_code() {
     let manual = std::fs::read_to_string(p3_testkit::root().join("docs/language.md")).unwrap();
     for code in Code::ALL {

@@ -1,6 +1,7 @@
 //! The compiler from outside: diagnostics, encodings, limits and incremental builds.
 
 mod diagnostics;
+mod formatting;
 mod incremental;
 mod input;
 mod secrets;

@@ -6,7 +6,9 @@ mod building;
 mod commands;
 mod durability;
 mod fleet;
+mod installing;
 mod live;
+mod manuals;
 mod verifying;
 mod watching;
 

@@ -26,7 +26,7 @@ pub struct Arguments {
 
 #[derive(Args)]
 pub struct Server {
-    /// The daemon: HOST:PORT or unix:PATH [default: this user's p3d]
+    /// The daemon: HOST:PORT or unix:PATH [default: this user's p3d, or else the system's]
     #[arg(long, value_name = "ADDR", env = "P3_SERVER", global = true)]
     pub server: Option<Address>,
     #[command(flatten)]
@@ -66,6 +66,11 @@ pub enum Command {
     },
     Diff(crate::diff::DiffArgs),
     Test(crate::cases::TestArgs),
+    Fmt(crate::authoring::FmtArgs),
+    Graph(crate::graph::GraphArgs),
+    Init(crate::authoring::InitArgs),
+    Explain(crate::authoring::ExplainArgs),
+    Lsp(crate::lsp::LspArgs),
     #[command(flatten)]
     Remote(Remote),
 }
@@ -133,8 +138,12 @@ pub enum Remote {
         reject: bool,
     },
     /// Show specs, their errors, devices and unfinished rollouts
-    #[command(after_help = "Example:\n  p3ctl status")]
-    Status,
+    #[command(after_help = "Example:\n  p3ctl status --watch")]
+    Status {
+        /// Show it anew whenever it changes
+        #[arg(long)]
+        watch: bool,
+    },
     /// Show who rolled out what, when, and how it ended
     #[command(after_help = "Example:\n  p3ctl history --device local")]
     History {

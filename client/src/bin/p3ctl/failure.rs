@@ -45,6 +45,9 @@ impl Failure {
             Address::Tcp(..) if !self.to_string().contains("refused") => {
                 "check that both ends have TLS from one authority, or neither"
             }
+            Address::Unix(_) if self.to_string().contains("ermission denied") => {
+                "its socket is another user's; run p3ctl as that user, or with sudo"
+            }
             _ => "start it with `p3d --watch DIR`, or name another with --server",
         };
         Self::Message(format!("cannot reach p3d at {address}: {self}; {advice}"))

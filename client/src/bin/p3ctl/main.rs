@@ -1,23 +1,26 @@
 //! `p3ctl`: checks, compiles and runs specs by itself, and drives a daemon.
 
 mod arguments;
+mod authoring;
 mod builds;
 mod cases;
 mod compile;
 mod devices;
 mod diff;
 mod failure;
+mod graph;
 mod load;
+mod lsp;
 mod offline;
 mod output;
 mod packets;
 mod rollouts;
 mod status;
 mod views;
+mod watch;
 
 use std::process::ExitCode;
 
-use clap::Parser;
 use p3ctl::Address;
 
 use crate::arguments::{Arguments, Command, Remote, Server};
@@ -40,7 +43,8 @@ impl Session<'_> {
             Remote::Rollback { to, rollout, care } => self.rollback(to, rollout, care).await,
             Remote::Follow { spec, rollout } => self.follow(spec, rollout).await,
             Remote::Confirm { generation, reject } => self.confirm(generation, reject).await,
-            Remote::Status => self.status().await,
+            Remote::Status { watch: false } => self.status().await,
+            Remote::Status { watch: true } => self.watch_status().await,
             Remote::History { device, limit } => self.history(device, limit).await,
             Remote::Events => self.events().await,
             Remote::Backup { file } => self.backup(&file).await,
@@ -55,7 +59,7 @@ impl Server {
         work: impl AsyncFnOnce(&mut Session<'_>) -> Result<T, Failure>,
     ) -> Result<T, Failure> {
         let (address, tls) =
-            (self.server.clone().map_or_else(Address::of_daemon, Ok)?, self.tls.load()?);
+            (self.server.clone().map_or_else(Address::find_daemon, Ok)?, self.tls.load()?);
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
         let done = runtime.block_on(async {
             work(&mut Session { daemon: p3ctl::connect(&address, tls.as_ref()), out }).await
@@ -73,12 +77,17 @@ fn run(Arguments { command, server, .. }: Arguments, out: &mut Output) -> Done {
         }
         Command::Diff(arguments) => diff::run(arguments, &server, out),
         Command::Test(arguments) => cases::run(&arguments, out),
+        Command::Fmt(arguments) => authoring::format(&arguments, out),
+        Command::Graph(arguments) => graph::run(&arguments, out),
+        Command::Init(arguments) => authoring::init(&arguments, out),
+        Command::Explain(arguments) => authoring::explain(&arguments, out),
+        Command::Lsp(_) => lsp::run(out),
         Command::Remote(command) => server.call(out, async |session| session.run(command).await),
     }
 }
 
 fn main() -> ExitCode {
-    let arguments = Arguments::parse();
+    let arguments: Arguments = p3_transport::process::parse_flags();
     let mut out = Output::new(arguments.format);
     let done = run(arguments, &mut out);
     match done.and(out.flush()) {

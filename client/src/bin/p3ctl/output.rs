@@ -1,10 +1,13 @@
 //! The one way out to the terminal. Text is escaped here, so no name or message can act on it.
 
+use std::cell::RefCell;
 use std::fs::{self, File};
-use std::io::{self, BufWriter, StdoutLock, Write};
+use std::io::{self, BufWriter, Write};
 use std::path::Path;
+use std::rc::Rc;
 
 use anstream::{AutoStream, ColorChoice};
+use anstyle::{AnsiColor, Style};
 use p3_compiler::{Diagnostic, printable};
 use serde::Serialize;
 
@@ -12,16 +15,53 @@ use crate::arguments::Format;
 use crate::failure::{Done, Failure};
 
 pub struct Output {
-    stdout: BufWriter<StdoutLock<'static>>,
+    stdout: Box<dyn Write>,
     pub is_json: bool,
+    /// Whether standard output takes colour.
+    pub colour: bool,
+}
+
+/// Collects what an [`Output`] prints.
+#[derive(Clone, Default)]
+struct Frame(Rc<RefCell<Vec<u8>>>);
+
+impl Write for Frame {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        self.0.borrow_mut().write(bytes)
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+/// How a word in a column of states is shown.
+fn style_of(state: &str) -> Style {
+    let colour = match state.split(' ').next().unwrap_or_default() {
+        "ok" | "live" | "active" | "succeeded" => AnsiColor::Green,
+        "broken" | "unreachable" | "drifted" | "refused" | "failed" | "reverted" => AnsiColor::Red,
+        "held" | "updating" | "canary" | "committing" | "unconfirmed" | "staged" => {
+            AnsiColor::Yellow
+        }
+        _ => return Style::new(),
+    };
+    colour.on_default()
 }
 
 impl Output {
     pub fn new(format: Format) -> Self {
         Self {
-            stdout: BufWriter::with_capacity(64 << 10, io::stdout().lock()),
+            stdout: Box::new(BufWriter::with_capacity(64 << 10, io::stdout().lock())),
             is_json: format == Format::Json,
+            colour: AutoStream::choice(&io::stdout()) != ColorChoice::Never,
         }
+    }
+
+    /// What `print` would print.
+    pub fn frame(&self, print: impl FnOnce(&mut Self) -> Done) -> Result<String, Failure> {
+        let frame = Frame::default();
+        print(&mut Self { stdout: Box::new(frame.clone()), ..*self })?;
+        Ok(String::from_utf8_lossy(&frame.0.take()).into_owned())
     }
 
     pub fn line(&mut self, text: impl AsRef<str>) -> Done {
@@ -55,13 +95,22 @@ impl Output {
         let widths: [usize; N] = std::array::from_fn(|column| {
             rows.iter().map(|row| row[column].chars().count()).max().unwrap_or(0).min(200)
         });
-        for row in rows.iter().filter(|_| rows.len() > 1) {
-            self.line(
-                row.iter()
-                    .zip(widths)
-                    .map(|(cell, width)| format!("{cell:width$}  "))
-                    .collect::<String>(),
-            )?;
+        for (place, row) in rows.iter().enumerate().filter(|_| rows.len() > 1) {
+            let cells = row.iter().zip(widths).zip(headings).map(|((cell, width), heading)| {
+                let style = match heading {
+                    _ if !self.colour || cell.is_empty() => Style::new(),
+                    _ if place == 0 => Style::new().bold(),
+                    "STATE" => style_of(cell),
+                    _ => Style::new(),
+                };
+                format!(
+                    "{style}{cell}{style:#}{:1$}",
+                    "",
+                    width.saturating_sub(cell.chars().count()) + 2
+                )
+            });
+            let line: String = cells.collect();
+            writeln!(self.stdout, "{}", line.trim_end())?;
         }
         Ok(())
     }
@@ -114,7 +163,7 @@ impl Output {
     }
 }
 
-/// Writes a file whole, so that a failure leaves what was there. A pipe or a device is just written to.
+/// Writes a file whole, with the permissions that it had, so that a failure leaves what was there. A pipe or a device is just written to.
 pub fn write_file(path: &Path, bytes: &[u8]) -> Done {
     if fs::symlink_metadata(path).is_ok_and(|found| !found.is_file()) {
         return fs::write(path, bytes).map_err(|error| Failure::file(path, error));
@@ -122,6 +171,7 @@ pub fn write_file(path: &Path, bytes: &[u8]) -> Done {
     let draft = path.with_added_extension(format!("{}.new", std::process::id()));
     let write = || {
         let mut file = File::create_new(&draft)?;
+        fs::metadata(path).map_or(Ok(()), |old| file.set_permissions(old.permissions()))?;
         file.write_all(bytes)?;
         file.sync_all()?;
         fs::rename(&draft, path)

@@ -6,56 +6,13 @@ use p3ctl::v1::{self, event::Kind};
 use serde_json::{Value, json};
 
 use crate::failure::{Done, Failure};
-use crate::output::{count, write_file};
+use crate::output::{Output, count, write_file};
 use crate::{Session, views};
 
 impl Session<'_> {
     pub async fn status(&mut self) -> Done {
         let status = self.daemon.get_status(v1::GetStatusRequest {}).await?.into_inner();
-        if self.out.is_json {
-            return self.out.json(&json!({
-                "version": status.version,
-                "directories": status.directories,
-                "specs": Value::from_iter(status.specs.iter().map(views::spec)),
-                "devices": Value::from_iter(status.devices.iter().map(views::device)),
-                "rollouts": Value::from_iter(status.rollouts.iter().map(views::rollout)),
-            }));
-        }
-        self.out.line(format!(
-            "p3d {} watches {}",
-            status.version,
-            status.directories.join(", ")
-        ))?;
-        self.out.line("")?;
-        let row = |spec: &v1::Spec| {
-            [
-                spec.name.clone(),
-                if spec.ok { "ok" } else { "broken" }.to_owned(),
-                views::short(&spec.release),
-                spec.held.clone(),
-            ]
-        };
-        self.out.table(["SPEC", "STATE", "LAST GOOD", ""], status.specs.iter().map(row))?;
-        self.out.line("")?;
-        self.out.table(views::DEVICE_HEADINGS, status.devices.iter().map(views::device_row))?;
-        if !status.rollouts.is_empty() {
-            self.out.line("")?;
-            self.out
-                .table(views::ROLLOUT_HEADINGS, status.rollouts.iter().map(views::rollout_row))?;
-        }
-        // A library's error is in every spec that imports it.
-        let mut shown = std::collections::HashSet::new();
-        for rendered in status
-            .specs
-            .iter()
-            .flat_map(|spec| views::diagnostics(&spec.diagnostics))
-            .map(|found| found.render(false))
-        {
-            if shown.insert(rendered.clone()) {
-                self.out.bytes(format!("\n{rendered}\n").as_bytes())?;
-            }
-        }
-        Ok(())
+        print(&status, self.out)
     }
 
     pub async fn history(&mut self, device: Option<String>, limit: usize) -> Done {
@@ -144,4 +101,53 @@ impl Session<'_> {
         }
         self.out.line(format!("{}: {}", file.display(), count(backup.len(), "byte")))
     }
+}
+
+pub fn print(status: &v1::GetStatusResponse, out: &mut Output) -> Done {
+    if out.is_json {
+        return out.json(&json!({
+            "version": status.version,
+            "directories": status.directories,
+            "specs": Value::from_iter(status.specs.iter().map(views::spec)),
+            "devices": Value::from_iter(status.devices.iter().map(views::device)),
+            "rollouts": Value::from_iter(status.rollouts.iter().map(views::rollout)),
+        }));
+    }
+    out.line(format!("p3d {} watches {}", status.version, status.directories.join(", ")))?;
+    out.line("")?;
+    let row = |spec: &v1::Spec| {
+        [
+            spec.name.clone(),
+            if !spec.ok {
+                "broken"
+            } else if spec.held.is_empty() {
+                "ok"
+            } else {
+                "held"
+            }
+            .to_owned(),
+            views::short(&spec.release),
+            spec.held.clone(),
+        ]
+    };
+    out.table(["SPEC", "STATE", "LAST GOOD", ""], status.specs.iter().map(row))?;
+    out.line("")?;
+    out.table(views::DEVICE_HEADINGS, status.devices.iter().map(views::device_row))?;
+    if !status.rollouts.is_empty() {
+        out.line("")?;
+        out.table(views::ROLLOUT_HEADINGS, status.rollouts.iter().map(views::rollout_row))?;
+    }
+    // A library's error is in every spec that imports it.
+    let (mut shown, colour) = (std::collections::HashSet::new(), out.colour);
+    for rendered in status
+        .specs
+        .iter()
+        .flat_map(|spec| views::diagnostics(&spec.diagnostics))
+        .map(|found| found.render(colour))
+    {
+        if shown.insert(rendered.clone()) {
+            out.bytes(format!("\n{rendered}\n").as_bytes())?;
+        }
+    }
+    Ok(())
 }

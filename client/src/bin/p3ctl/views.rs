@@ -113,6 +113,7 @@ pub fn device(device: &v1::Device) -> Value {
         "generation": device.generation,
         "follows": present(&device.follows),
         "pinned": device.pinned,
+        "geometry": present(&device.geometry),
     })
 }
 
@@ -133,7 +134,7 @@ pub fn device_row(device: &v1::Device) -> [String; 7] {
         state,
         runs,
         mode,
-        device.address.clone(),
+        device.address.clone() + if device.geometry.is_empty() { "" } else { " (fpga)" },
         labels.join(","),
         device.detail.clone(),
     ]
