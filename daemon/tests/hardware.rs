@@ -69,6 +69,9 @@ impl Rack {
 #[ignore = "needs Verilator"]
 fn hardware_and_software_move_in_the_same_rollouts() {
     let mut rack = Rack::new();
+    let listed = rack.site.json("device list");
+    assert_eq!(named(&listed, "chip")["geometry"], SMALL);
+    assert_eq!(named(&listed, "soft")["geometry"], Value::Null);
     rack.assert_runs(1);
     rack.save(&marked(2));
     rack.site.json("push s --selector rack");
