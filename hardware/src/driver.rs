@@ -17,6 +17,8 @@ pub struct Core {
     port: Port,
     running: Option<Bank>,
     known: [Option<Metered>; 2],
+    /// Whether the idle bank has been read since it was last active.
+    idle_is_checked: bool,
     /// The last counts of banks that have since been overwritten.
     retired: Vec<Counts>,
     unparsed: u32,
@@ -27,7 +29,14 @@ impl Core {
     pub fn attach(registers: Box<dyn Registers>) -> Result<Self, CoreError> {
         let mut port = Port::open(registers)?;
         let (running, unparsed) = (port.banks()?.running(), counts::unparsed(&mut port)?);
-        Ok(Self { port, running, known: [None, None], retired: Vec::new(), unparsed })
+        Ok(Self {
+            port,
+            running,
+            known: [None, None],
+            idle_is_checked: false,
+            retired: Vec::new(),
+            unparsed,
+        })
     }
 
     /// The geometry that it was built with.
@@ -87,7 +96,8 @@ impl Core {
     }
 
     /// Sees to it that a bank holds `configuration`, and gives the number of words that this wrote.
-    /// Unless the active bank has it, that is the idle one, which is then read back.
+    /// Unless the active bank has it, that is the idle one, which is then read back. Doing this
+    /// twice in a row costs no more.
     pub fn prepare(&mut self, configuration: &Arc<Configuration>) -> Result<usize, CoreError> {
         if configuration.geometry() != self.geometry() {
             return Err(CoreError::OtherGeometry);
@@ -103,6 +113,9 @@ impl Core {
             }
         }
         let bank = self.idle();
+        if self.idle_is_checked && self.is_known_to_hold(bank, configuration) {
+            return Ok(0);
+        }
         self.port.drain(bank)?;
         if let Some(mut old) = self.known[bank.index()].take() {
             self.retired.extend(old.take(&mut self.port)?);
@@ -116,6 +129,7 @@ impl Core {
             return Err(difference);
         }
         self.learn(bank, configuration)?;
+        self.idle_is_checked = true;
         Ok(written)
     }
 
@@ -139,7 +153,7 @@ impl Core {
 
     fn switch(&mut self, to: Option<Bank>) -> Result<(), CoreError> {
         self.port.switch(to)?;
-        self.running = to;
+        (self.running, self.idle_is_checked) = (to, false);
         Ok(())
     }
 

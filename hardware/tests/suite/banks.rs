@@ -158,7 +158,6 @@ fn a_bit_flipped_on_its_way_into_a_table_is_caught_before_the_switch() {
     core.activate(&running).unwrap();
     core.prepare(&before).unwrap();
     let words = core.prepare(&wanted).unwrap() as u32;
-    let switches = model.writes().switches;
     let mut caught = 0;
     // Each word that changes, with its bits taken in turn.
     for (nth, bit) in
@@ -168,15 +167,19 @@ fn a_bit_flipped_on_its_way_into_a_table_is_caught_before_the_switch() {
         model.flip(nth, bit);
         match core.prepare(&wanted) {
             Err(CoreError::ReadBack { .. }) => caught += 1,
-            // The core does not store that bit.
+            // The core does not store that bit, so the tables are right.
             other => {
-                assert_eq!((other.unwrap(), core.prepare(&wanted).unwrap()), (words as usize, 0))
+                assert_eq!(other.unwrap(), words as usize);
+                core.activate(&wanted).unwrap();
+                assert_runs(&mut model, 100);
+                core.activate(&running).unwrap();
             }
         }
     }
     assert!(caught > 5 * words, "{caught} of {}", 8 * words);
 
     core.prepare(&before).unwrap();
+    let switches = model.writes().switches;
     model.flip(words, 3);
     assert!(matches!(core.activate(&wanted), Err(CoreError::ReadBack { .. })));
     assert_eq!(model.writes().switches, switches);
