@@ -45,6 +45,19 @@ impl<T: Ord + Clone> Choice<T> {
         Self(Rc::new([(value, Bit::TRUE)].into()))
     }
 
+    /// From `(case, value)` pairs, of whose cases exactly one holds.
+    pub fn of_cases(circuit: &mut Circuit, cases: impl IntoIterator<Item = (Bit, T)>) -> Self {
+        let mut values: BTreeMap<T, Vec<Bit>> = BTreeMap::new();
+        for (case, value) in cases.into_iter().filter(|(case, _)| *case != Bit::FALSE) {
+            values.entry(value).or_default().push(case);
+        }
+        let only = values.len() == 1;
+        let each = values
+            .into_iter()
+            .map(|(value, cases)| (value, if only { Bit::TRUE } else { circuit.any(cases) }));
+        Self(Rc::new(each.collect()))
+    }
+
     /// The values that it may have.
     pub fn iter(&self) -> impl ExactSizeIterator<Item = (&T, Bit)> {
         self.0.iter().map(|(value, bit)| (value, *bit))

@@ -1,5 +1,6 @@
 //! Gates, each made once.
 
+use std::cell::Cell;
 use std::ops::Not;
 use std::rc::Rc;
 
@@ -73,12 +74,13 @@ pub struct Circuit {
     /// Roughly the bytes in use.
     size: usize,
     scratch: Vec<Bit>,
+    looked_at: Cell<usize>,
 }
 
 impl Default for Circuit {
     fn default() -> Self {
-        let (alls, muxes) = Default::default();
-        Self { gates: vec![Gate::False], alls, muxes, size: 0, scratch: Vec::new() }
+        let (alls, muxes, looked_at) = Default::default();
+        Self { gates: vec![Gate::False], alls, muxes, size: 0, scratch: Vec::new(), looked_at }
     }
 }
 
@@ -219,8 +221,14 @@ impl Circuit {
                 open.extend_from_slice(self.gate(bit).operands());
             }
         }
+        self.looked_at.update(|gates| gates + cone.len());
         cone.sort_unstable();
         cone
+    }
+
+    /// The gates that questions have looked at so far: a measure of work that no clock sways.
+    pub fn looked_at(&self) -> usize {
+        self.looked_at.get()
     }
 
     /// The inputs that `bits` are made of.

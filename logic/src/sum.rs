@@ -9,7 +9,7 @@ use std::ops::{Add, Neg, Sub};
 use num_bigint::BigInt;
 use num_traits::{One, Signed, Zero};
 
-use crate::{Bit, Choice, Circuit, Word};
+use crate::{Bit, Choice, Circuit, Effort, Word};
 
 /// A constant plus multiples of bits.
 #[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -217,11 +217,12 @@ impl Choice<Sum> {
         }
     }
 
-    /// Whether the two come to different numbers, which different sums need not.
-    pub fn differs_in_value(&self, circuit: &mut Circuit, other: &Self) -> Bit {
+    /// Whether the two come to different numbers, which different sums need not. `effort` is for
+    /// showing that they are always the same sum, which saves the adders.
+    pub fn differs_in_value(&self, circuit: &mut Circuit, other: &Self, effort: Effort) -> Bit {
         let in_form = self.differs(circuit, other);
-        if in_form == Bit::FALSE {
-            return in_form;
+        if circuit.can_hold(in_form, effort) == Ok(false) {
+            return Bit::FALSE;
         }
         let (mut ours, mut theirs) = (self.bits(circuit), other.bits(circuit));
         let width = ours.0.len().max(theirs.0.len()) + 1;

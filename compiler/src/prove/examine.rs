@@ -5,7 +5,7 @@
 use std::collections::hash_map::Entry;
 
 use num_bigint::BigInt;
-use p3_logic::{Bit, Effect, Effort, Sum};
+use p3_logic::{Bit, Effect, Sum};
 use p3_tables::Bytes;
 use p3_tables::model::{Bypass, Source, Target};
 use rustc_hash::FxHashMap;
@@ -17,8 +17,6 @@ use crate::Code;
 use crate::finding::{Finding, Site};
 use crate::syntax::ast::Name;
 use crate::typed::Arm;
-
-pub(super) const EFFORT: Effort = Effort::conflicts(2000);
 
 #[derive(Debug, Default, Serialize, Deserialize)]
 pub(crate) struct Examined {
@@ -79,7 +77,7 @@ impl Proof<'_> {
 
     fn may(&mut self, bits: &[Bit]) -> bool {
         let all = self.circuit.all(bits.iter().copied());
-        self.circuit.can_hold(all, EFFORT) != Ok(false)
+        self.may_hold(all)
     }
 
     /// `arrivals` says of each head when it arrives.
@@ -105,11 +103,14 @@ impl Proof<'_> {
                             _ => self.may(&[guard]).then_some(false),
                         });
                     }
+                    Seen::Decision { .. } if self.is_spent() => {}
                     Seen::Decision { ref bits } => {
                         let end = self.end_of(bits);
                         if end > self.layer.head(index).size {
                             let past = self.is_shorter(&run.cells[0], end);
-                            decisions.add(site, end, true, || self.may(&[guard, sound, past]));
+                            decisions.add(site, end, true, || {
+                                self.may(&[guard, sound, past]) && !self.is_spent()
+                            });
                         }
                     }
                 }

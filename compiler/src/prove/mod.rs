@@ -6,13 +6,14 @@
 
 pub(crate) mod context;
 pub(crate) mod examine;
+mod lengths;
 #[cfg(test)]
 mod tests;
 mod validate;
 mod values;
 mod walk;
 
-use p3_logic::{Circuit, FreeInputs};
+use p3_logic::{Bit, Circuit, Effort, FreeInputs};
 use p3_tables::model::HeadIndex;
 
 use self::walk::{HeadRun, Written};
@@ -31,6 +32,17 @@ impl<'a> Proof<'a> {
         let (mut circuit, mut inputs) = (Circuit::default(), FreeInputs::default());
         let heads = walk::heads(&mut circuit, &mut inputs, layer, &Written::Unknown);
         Self { layer, circuit, inputs, heads }
+    }
+
+    /// Whether the work allowed for dead rows and for warnings is done. Proving has its own.
+    fn is_spent(&self) -> bool {
+        self.circuit.looked_at() > 2_000_000
+    }
+
+    /// False only if it is proved that `bit` cannot hold.
+    fn may_hold(&self, bit: Bit) -> bool {
+        bit != Bit::FALSE && self.is_spent()
+            || self.circuit.can_hold(bit, Effort::conflicts(2000)) != Ok(false)
     }
 }
 

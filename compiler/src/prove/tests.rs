@@ -94,6 +94,27 @@ fn one_wrong_row_among_hundreds_is_found() {
     }
 }
 
+#[test]
+fn long_multiplications_of_what_a_branch_chose_are_proved() {
+    let chosen = "if (h.a[0] == 1) mov r, h.a; else mov r, h.b; endif";
+    for statements in [
+        format!("{chosen} length = r * 1001 + h.c * 77 - 5;"),
+        format!(
+            "{chosen} lg f, h.a, 3; mov s, r; if (h.c == 1) set s[7:0], 9; endif length = s * 12345 - r * 999;"
+        ),
+        "if (h.a[0] == 1) set r, 4; else set r, 12345; endif length = r * h.b;".to_owned(),
+        "if (h.a[0] == 1) set r, 4; else set r, 8; endif length = h.b / r + h.c % r;".to_owned(),
+    ] {
+        let text = format!(
+            "lreglen = 51 bytes; creglen = 17 bytes; pset = {{ p }}; lset = {{ l }};
+             protocol p {{ fields = {{ a : 64; b : 64; c : 64; }} }}
+             l {{ ARegisters {{ r = IRF[63:0]; s = IRF[127:64]; f = IRF[128]; }} p h; cellA {{ {statements} }} }}"
+        );
+        let build = Compiler::new().build("a.p3", &MemorySources::single("a.p3", text));
+        assert!(build.release().is_some(), "{statements}: {:?}", build.diagnostics());
+    }
+}
+
 fn trails(parser: &Parser) -> crate::cache::Trails {
     parser.release().layers()[0]
         .tables()

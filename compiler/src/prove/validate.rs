@@ -9,6 +9,8 @@ use crate::finding::Finding;
 use crate::syntax::ast::Span;
 use crate::{Code, limits};
 
+const PROVING: Effort = Effort::conflicts(limits::PROOF_STEPS);
+
 /// Tables as circuits over the inputs of a [`Proof`].
 pub(crate) struct TableRuns<'t> {
     /// For each cell and each of its rows, whether it is the one that matches.
@@ -42,7 +44,7 @@ impl<'a> Proof<'a> {
 
     /// For each cell and each of its rows, whether some input may match it.
     pub fn live_rows(&self, runs: &TableRuns<'_>) -> [Vec<bool>; 3] {
-        let live = |&row: &Bit| self.circuit.can_hold(row, super::examine::EFFORT) != Ok(false);
+        let live = |&row: &Bit| self.may_hold(row);
         runs.rows.each_ref().map(|rows| rows.iter().map(live).collect())
     }
 
@@ -58,7 +60,7 @@ impl<'a> Proof<'a> {
                 ("`bypass`", circuit.xor(a.skips, b.skips)),
                 ("`bypass`", circuit.xor(a.stops, b.stops)),
                 ("whether the header is too short", circuit.xor(a.short, b.short)),
-                ("`length`", a.length.differs_in_value(circuit, &b.length)),
+                ("`length`", a.length.differs_in_value(circuit, &b.length, PROVING)),
             ];
             for ((cell, ours), theirs) in self.layer.cells.iter().zip(ours).zip(theirs) {
                 parts.extend(cell.registers.iter().map(|register| {
@@ -69,7 +71,7 @@ impl<'a> Proof<'a> {
                 }));
             }
             let any = circuit.any(parts.iter().map(|&(_, differs)| differs));
-            if let Some(inputs) = circuit.satisfy(any, Effort::conflicts(limits::PROOF_STEPS))? {
+            if let Some(inputs) = circuit.satisfy(any, PROVING)? {
                 let found = parts.into_iter().find(|&(_, differs)| inputs.holds(circuit, differs));
                 return Ok(Some(self.witness(head, found.map_or("", |(what, _)| what), &inputs)));
             }

@@ -6,9 +6,10 @@ use p3_tables::Bits;
 use p3_tables::model::{Bypass, Cell, HeadIndex, Relation, Target};
 use rustc_hash::FxHashMap;
 
+use super::lengths::{MOST_CASES, length_reads_own};
 use super::values::Number;
 use crate::finding::Site;
-use crate::typed::{Action, Arm, Atom, Condition, Layer, Statement, Value};
+use crate::typed::{Action, Arm, Condition, Layer, Statement, Value};
 
 /// Which of the previous layer's registers a statement has written.
 pub(super) enum Written {
@@ -21,6 +22,9 @@ pub(super) enum Written {
 #[derive(Clone)]
 pub(super) struct State<'a> {
     pub registers: Word,
+    /// The same, as one whole file for each way that led here. It is kept only in a cell whose
+    /// lengths read its registers, and only while the ways are few.
+    pub files: Option<Choice<Word>>,
     /// For each register, whether a statement has written any of it.
     written: Word,
     next: Choice<Option<&'a str>>,
@@ -111,8 +115,12 @@ impl<'a> Walk<'a, '_> {
             self.by_offset = own.registers.iter().map(|r| r.bits.offset).zip(0..).collect();
             self.by_offset.sort_unstable();
             let width = own.registers.iter().map(|register| register.bits.end().get()).max();
+            let registers = vec![Bit::FALSE; width.unwrap_or(0)];
+            let needs_files = cell == Cell::A
+                && (length_reads_own(&head.statements) || length_reads_own(&own.statements));
             let mut state = State {
-                registers: vec![Bit::FALSE; width.unwrap_or(0)],
+                files: needs_files.then(|| Choice::of(registers.clone())),
+                registers,
                 written: vec![Bit::FALSE; own.registers.len()],
                 next: Choice::of(None),
                 skips: Bit::FALSE,
@@ -158,13 +166,10 @@ impl<'a> Walk<'a, '_> {
             Action::LayerLength(value) => {
                 state.layer_length = self.length(value, site, state, Some)?
             }
-            Action::Write(targets, value) => {
-                let [value] = self.values([value], site, state)?;
-                let width = targets.iter().fold(Bits(0), |sum, target| sum + target.width);
-                let mut word = value.low(self.circuit, width);
-                for target in targets {
-                    self.write(state, *target, &word.split_off(word.len() - target.width.get()));
-                }
+            Action::Write(targets, source) => {
+                let [value] = self.values([source], site, state)?;
+                state.files = self.write_files(targets, source, state);
+                self.write_all(state, targets, value);
             }
             Action::Compare(relation, target, sides) => {
                 let [left, right] = self.values(sides.each_ref(), site, state)?;
@@ -174,38 +179,26 @@ impl<'a> Walk<'a, '_> {
                     Relation::Equal => left.equals(self.circuit, right),
                 };
                 self.write(state, *target, &word);
+                state.files = state.files.as_ref().map(|files| {
+                    let bits = target.offset.get()..target.end().get();
+                    let with =
+                        |file: &Word| [&file[..bits.start], &word, &file[bits.end..]].concat();
+                    Choice::of_cases(
+                        self.circuit,
+                        files.iter().map(|(file, case)| (case, with(file))),
+                    )
+                });
             }
         }
         Some(())
     }
 
-    /// Works the length out for each length that the head may have, so that sums stay sums.
-    fn length<T: Ord + Clone>(
-        &mut self,
-        value: &Value,
-        site: Site,
-        state: &State<'a>,
-        wrap: fn(Sum) -> T,
-    ) -> Option<Choice<T>> {
-        let [whole] = self.values([value], site, state)?;
-        if self.looks_ahead {
-            let bits = whole.clone().sum().terms().collect();
-            self.sights.push(Sight { site, guard: self.guard, what: Seen::Decision { bits } });
+    pub(super) fn write_all(&mut self, state: &mut State<'_>, targets: &[Target], value: Number) {
+        let width = targets.iter().fold(Bits(0), |sum, target| sum + target.width);
+        let mut word = value.low(self.circuit, width);
+        for target in targets {
+            self.write(state, *target, &word.split_off(word.len() - target.width.get()));
         }
-        let whole = Choice::of(wrap(whole.sum()));
-        if state.head_length.iter().len() == 1
-            || !value.has(&|atom| matches!(atom, Atom::Length(_)))
-        {
-            return Some(whole);
-        }
-        let cases = state.head_length.iter().map(|(sum, case)| {
-            let state = State { head_length: Choice::of(sum.clone()), ..state.clone() };
-            Some((case, Choice::of(wrap(self.value(value, &state)?.sum()))))
-        });
-        let cases = cases.collect::<Option<Vec<_>>>()?;
-        let ((_, last), others) = cases.split_last()?;
-        let others: Vec<_> = others.iter().map(|(case, sum)| (*case, sum)).collect();
-        Some(Choice::select(self.circuit, &others, last))
     }
 
     fn place_of(&self, bits: Target) -> usize {
@@ -233,6 +226,16 @@ impl<'a> Walk<'a, '_> {
             return None;
         }
         Some(numbers.map(|number| number.unwrap_or(Number::Sum(Sum::default()))))
+    }
+
+    /// Notes a length, which may lie in bytes that the packet lacks.
+    pub(super) fn decides(&mut self, site: Site, length: &Sum) {
+        let (guard, bits) = (self.guard, || length.terms().collect());
+        self.sights.extend(self.looks_ahead.then(|| Sight {
+            site,
+            guard,
+            what: Seen::Decision { bits: bits() },
+        }));
     }
 
     fn reads(&mut self, name: Option<&'a str>, bits: Target, written: Bit) {
@@ -290,7 +293,13 @@ impl<'a> Walk<'a, '_> {
             cases.iter().map(|(case, state)| (*case, part(state))).collect()
         }
         let circuit = &mut *self.circuit;
+        let files: Option<Vec<_>> =
+            cases.iter().map(|(case, s)| Some((*case, s.files.as_ref()?))).collect();
+        let files = files
+            .zip(default.files.as_ref())
+            .map(|(cases, default)| Choice::select(circuit, &cases, default));
         State {
+            files: files.filter(|files| files.iter().len() <= MOST_CASES),
             registers: circuit.select_word(&each(cases, |s| &s.registers[..]), &default.registers),
             written: circuit.select_word(&each(cases, |s| &s.written[..]), &default.written),
             next: Choice::select(circuit, &each(cases, |s| &s.next), &default.next),
