@@ -28,7 +28,9 @@ def follow(events: Iterable[api.Event], request_id: str) -> None:
             move = event.progress.move
             print(f"  {move.device}: {api.MoveState.Name(move.state)}")
         elif event.rollout.request_id == request_id:
-            print(f"rollout {event.rollout.generation}: {api.RolloutState.Name(event.rollout.state)}")
+            print(
+                f"rollout {event.rollout.generation}: {api.RolloutState.Name(event.rollout.state)}"
+            )
             if event.rollout.state in ended:
                 return
         elif event.missed:
@@ -51,8 +53,12 @@ def run(daemon: ControlServiceStub, spec: str, devices: api.Selection) -> int:
     options = api.RolloutOptions(request_id=str(uuid.uuid4()), canary=canary)
     request = api.PushRequest(spec=spec, release=build.release, devices=devices, options=options)
     push = daemon.Push.future(request)
-    # A push that is refused has no events to wait for.
-    push.add_done_callback(lambda call: call.exception() and events.cancel())
+
+    def stop_if_refused(call: "grpc.Future[api.Rollout]") -> None:
+        if call.exception():
+            events.cancel()
+
+    push.add_done_callback(stop_if_refused)
     try:
         follow(events, options.request_id)
     finally:

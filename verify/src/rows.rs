@@ -66,7 +66,7 @@ pub fn row_packets(release: &Arc<Release>, time_limit: Duration) -> RowPackets {
                         continue;
                     }
                     found => found.ok().flatten().and_then(|(packet, setup)| {
-                        let parsed = replay.parse(&packet, &setup).ok()?;
+                        let (packet, parsed) = filled(release, &mut replay, packet, &setup)?;
                         covered.extend(release.matched_rows(&packet, &setup, &parsed));
                         Some(RowPacket { row, packet, setup, parsed })
                     }),
@@ -78,6 +78,34 @@ pub fn row_packets(release: &Arc<Release>, time_limit: Duration) -> RowPackets {
     }
     made.undecided.retain(|row| !covered.contains(row));
     made
+}
+
+/// Gives each zero byte that decides nothing its own offset for a value, so that a register which
+/// is taken from the wrong place shows it.
+fn filled(
+    release: &Release,
+    replay: &mut Replay,
+    mut packet: Vec<u8>,
+    setup: &Setup,
+) -> Option<(Vec<u8>, Parsed)> {
+    /// How many of a packet's bytes are tried.
+    const TRIED: usize = 512;
+    let way = |packet: &[u8], parsed: &Parsed| {
+        let places: Vec<_> = parsed.layers.iter().map(|layer| layer.offset).collect();
+        (release.matched_rows(packet, setup, parsed), places, parsed.status, parsed.offset)
+    };
+    let mut parsed = replay.parse(&packet, setup).ok()?;
+    let wanted = way(&packet, &parsed);
+    for at in 0..packet.len().min(TRIED) {
+        if packet[at] == 0 {
+            packet[at] = at as u8;
+            match replay.parse(&packet, setup).ok().filter(|other| way(&packet, other) == wanted) {
+                Some(other) => parsed = other,
+                None => packet[at] = 0,
+            }
+        }
+    }
+    Some((packet, parsed))
 }
 
 fn reach(

@@ -4,8 +4,8 @@
 //! may look ahead into a later header's secret. Where its length varies, every length between the
 //! least and the greatest counts.
 
-use p3_tables::model::{Cell, Head, HeadIndex, LayerTables, Length, Target};
-use p3_tables::{Bits, limits};
+use p3_tables::model::{Cell, Head, HeadIndex, LayerTables, Length, Target, Term};
+use p3_tables::{Bits, Bytes, limits};
 
 use super::{Path, Secrets};
 use crate::build::BuiltLayer;
@@ -110,8 +110,13 @@ fn hops(layers: &[Option<&LayerTables>]) -> Vec<Hop> {
         let ways = cell.rows.iter().filter_map(|row| {
             let entry = &cell.entries[row.entry.get()];
             let (mut least, most) = bounds(&entry.length);
-            if entry.head_length.as_ref() == Some(&entry.length) {
-                least = least.max(tables.heads[row.head.get()].size().bits());
+            // A head below its fixed size ends the parse.
+            if let Some(more) =
+                entry.head_length.as_ref().and_then(|head| surplus(&entry.length, head))
+            {
+                let size = i64::from(tables.heads[row.head.get()].size().0);
+                least =
+                    least.max(Bytes((size + more).clamp(0, limits::REACH.0.into()) as u32).bits());
             }
             Some((row.head, row.next?, row.bypass.resume(place)?, least, most))
         });
@@ -126,6 +131,15 @@ fn hops(layers: &[Option<&LayerTables>]) -> Vec<Hop> {
         }));
     }
     hops
+}
+
+/// `layer - head`, if that is the same for every packet.
+fn surplus(layer: &Length, head: &Length) -> Option<i64> {
+    let [ours, theirs] = [layer, head].map(|length| {
+        length.0.iter().partition::<Vec<&Term>, _>(|term| term.source.is_none() && term.scale == 0)
+    });
+    let sum = |terms: &[&Term]| terms.iter().map(|term| term.factor).sum::<i64>();
+    (ours.1 == theirs.1).then(|| sum(&ours.0) - sum(&theirs.0))
 }
 
 fn bounds(length: &Length) -> (Bits, Bits) {

@@ -66,6 +66,18 @@ fn a_secret_stays_one_under_any_other_name() {
 }
 
 #[test]
+fn a_header_that_varies_still_covers_its_own_secret() {
+    let varying = |first: &str| {
+        spec(first, "mov t, g.a;")
+            .replace("8 secret; }", "8 secret; } length = a;")
+            .replace(" q x;", "")
+    };
+    assert_eq!(leaks(&varying("")), [""; 0]);
+    assert_eq!(leaks(&varying("length = length(h) + 1;")), [""; 0]);
+    assert_eq!(leaks(&varying("length = length(h) - 1;")).len(), 1);
+}
+
+#[test]
 fn secrets_may_go_to_secret_registers_and_the_rest_stays_free() {
     for (first, second) in [
         ("mov r ++ k, h.a ++ h.key;", "mov secret, k; mov t, g.secret;"),

@@ -168,9 +168,7 @@ fn the_readme_works() {
     );
     site.until(|status| status["devices"][0]["state"] == "live");
     let mut parses = Vec::new();
-    for line in
-        blocks[1].lines().filter(|line| !line.starts_with("alias") && !line.starts_with('#'))
-    {
+    for line in blocks[1].lines().filter(|line| !line.contains("alias p3ctl=")) {
         let Some(words) = line.strip_prefix("p3ctl ").and_then(|words| words.split('#').next())
         else {
             Ran::of(std::process::Command::new("sh").args(["-c", line]).current_dir(site.path("")))

@@ -185,6 +185,20 @@ fn state_from_format_one_opens_whole() {
     }
 }
 
+/// Format 2 is that of a manifest with secrets, in an image, a device's state and a backup.
+#[test]
+fn state_from_format_two_keeps_its_secrets() {
+    let site = Site::with(&[]);
+    site.copy(&fixture().with_file_name("format-2"), "");
+    let compiled = site.json("compile secret.p3i --emit asm");
+    assert!(string(&compiled["assembly"]).contains("Secret (key)"));
+    assert!(site.device("edge").log.seen[0].contains(&string(&compiled["release"])));
+    Ran::of(&mut site.command("p3d", "--state state --restore ledger.backup")).ok();
+    let _daemon = site.daemon("");
+    assert_eq!(site.json("releases")[0]["release"], compiled["release"]);
+    assert_eq!(site.json("diff s@ secret.p3i")["verdict"], "same");
+}
+
 #[test]
 fn a_newer_ledger_is_refused_and_left_untouched() {
     let site = Site::with(&[("s.p3", &marked(1))]);

@@ -77,6 +77,16 @@ pub(super) fn cases(file: &str, text: &str) -> Cases {
             break;
         }
     }
+    // A file that was emptied by mistake must not pass.
+    if read.cases.is_empty() && read.errors.is_empty() {
+        let why = "there is no case here; write one, or remove the file";
+        read.errors.push(Diagnostic::new(
+            Severity::Error,
+            Code::BadCase,
+            why,
+            Place::new(file, 1, 1),
+        ));
+    }
     read
 }
 

@@ -47,6 +47,7 @@ fn each_unmet_expectation_is_named_at_its_line() {
         );
     }
     assert!(run(CASE.replace("0800", "080")).errors[0].message.contains("odd number"));
+    assert!(run("// nothing").errors[0].message.contains("no case"));
     assert_eq!(run("case bare\npacket = 00\ncase empty\nstatus = ok").failed, 2);
 }
 
@@ -66,8 +67,11 @@ fn generated_cases_pass_and_notice_a_change() {
         let (count, cases) = generate(release);
         assert_eq!((cases.run(release).passed, cases.run(release).errors), (count, vec![]));
     }
-    let other = example("edge", |text| text.replace("IP_UDP = 17", "IP_UDP = 18")).0;
-    assert!(generate(&edge).1.run(&other).failed > 0);
+    for (from, to) in [("IP_UDP = 17", "IP_UDP = 18"), ("mov src, v6.src", "mov src, v6.dst")] {
+        assert!(
+            generate(&edge).1.run(&example("edge", |text| text.replace(from, to)).0).failed > 0
+        );
+    }
 }
 
 #[test]

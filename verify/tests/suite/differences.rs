@@ -189,11 +189,9 @@ fn every_row_of_an_example_is_reached_or_proved_out_of_reach() {
     for name in examples::NAMES {
         let made = row_packets(&example(name, str::to_owned).0, Duration::from_secs(600));
         assert!(made.undecided.is_empty() && made.packets.len() > 20, "{name}");
-        let zeros =
-            made.packets.iter().flat_map(|made| &made.packet).filter(|byte| **byte == 0).count();
-        assert!(
-            4 * zeros > 3 * made.packets.iter().map(|made| made.packet.len()).sum::<usize>(),
-            "{name}"
+        assert_eq!(
+            made.packets[0].parsed.layers[0].register("src_mac"),
+            Some(&0x0607_0809_0a0b.into())
         );
     }
 }

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use fastrand::Rng;
+use p3_compiler::{Compiler, Diagnostic, MemorySources};
 use p3_engine::{Batch, Parser};
 use p3_tables::model::Cell;
 use p3_tables::{MatchedRow, Parsed, Release, Setup};
@@ -80,7 +81,9 @@ fn every_verdict_is_that_of_all_packets(seeds: std::ops::Range<u64>) {
                 let shortest = differing.map(|place| packets[place % packets.len()].len()).min();
 
                 let found = diff(&old, &new, &options).unwrap();
-                let context = format!("seed {seed}, change {change}, only {only:?}: {found:#?}");
+                let context = std::fmt::from_fn(|f| {
+                    write!(f, "seed {seed}, change {change}, only {only:?}: {found:#?}")
+                });
                 assert_eq!(
                     found.verdict,
                     if shortest.is_some() { Verdict::Different } else { Verdict::Same },
@@ -155,6 +158,49 @@ fn a_packet_is_made_for_exactly_the_rows_that_any_packet_matches() {
         assert_eq!(reached.collect::<BTreeSet<_>>(), reachable, "seed {seed}");
         assert_eq!(reachable.len() + made.unreachable.len(), row_count(&release), "seed {seed}");
     }
+}
+
+/// Each branch that is warned of gets a statement that would show in a result, if it ever ran.
+#[test]
+fn no_packet_takes_a_branch_or_reaches_a_layer_that_is_warned_of() {
+    let (packets, mut warned) = (small::packets(6), [0; 2]);
+    for seed in 0..100 {
+        let text = Small::new(seed, 3).text().replace("ARegisters {", "ARegisters { hit = IRF[7];");
+        let text = text.replace("B0Registers {", "B0Registers { hit0 = IRF[7];");
+        let build = Compiler::new().build("t.p3", &MemorySources::single("t.p3", text.clone()));
+        let (mut lines, mut dead): (Vec<_>, Vec<_>) =
+            (text.lines().map(str::to_owned).collect(), Vec::new());
+        for Diagnostic { code, place, .. } in build.diagnostics().iter().rev() {
+            let line = &mut lines[place.line as usize - 1];
+            let statement =
+                if line.contains("cellB0") { " set hit0, 1; " } else { " set hit, 1; " };
+            match code.as_str() {
+                "W0004"
+                    if place.excerpt.marked.ends_with([')', 'e'])
+                        && place.excerpt.marked.len() < 120 =>
+                {
+                    line.insert_str(
+                        place.column as usize - 1 + place.excerpt.marked.len(),
+                        statement,
+                    );
+                    warned[0] += 1;
+                }
+                "W0005" => dead.push(&place.excerpt.marked),
+                _ => {}
+            }
+        }
+        let marked = release(&lines.join("\n"));
+        for layer in [0, 1]
+            .iter()
+            .flat_map(|&b| parse(&marked, &packets, &with_b(b)))
+            .flat_map(|parsed| parsed.layers)
+        {
+            let hit = |name| layer.register(name) != Some(&0.into());
+            assert!(!hit("hit") && !hit("hit0") && !dead.contains(&&layer.layer), "seed {seed}");
+        }
+        warned[1] += dead.len();
+    }
+    assert!(warned[0] > 50 && warned[1] > 5, "{warned:?}");
 }
 
 /// These have wide fields and long lengths, so only the packets that happen to be tried can object.
