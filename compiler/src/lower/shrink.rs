@@ -11,7 +11,7 @@ use crate::finding::Site;
 /// to save a row, so that its rows are those that the chip's authors wrote for the same spec.
 const ROOMY: usize = 32;
 /// The widest test that is always cut.
-const ALWAYS_CUT: u32 = 16;
+const ALWAYS_CUT: u32 = 8;
 
 /// Smaller tables that do the same, if there are any. `live` says which rows may match.
 pub(crate) fn shrink(
