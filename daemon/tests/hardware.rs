@@ -115,6 +115,25 @@ fn an_unconfirmed_push_is_undone_in_the_core() {
 
 #[test]
 #[ignore = "needs Verilator"]
+fn headers_past_the_window_are_reported_and_counted() {
+    let rack = Rack::new();
+    rack.save(&marked(2).replace("set mark", "length = 49; set mark"));
+    rack.site.json("push s --selector rack");
+    let mut beyond = 0;
+    for (chip, soft) in rack.parse("chip").iter().zip(rack.parse("soft")) {
+        // The window is 48 bytes, so software has 49 to parse just when the core lacks them.
+        assert_eq!(
+            chip["status"],
+            if soft["status"] == "ok" { "beyond_window" } else { "truncated" }
+        );
+        beyond += u64::from(soft["status"] == "ok");
+    }
+    assert!(beyond > 0);
+    assert_eq!(rack.site.json("device stats chip")["releases"][0]["beyond_window"], beyond);
+}
+
+#[test]
+#[ignore = "needs Verilator"]
 fn secrets_stay_out_of_taps_and_output() {
     let mut rack = Rack::new();
     rack.save(&marked(2).replace("any h;", "B0Registers { secret hidden = IRF[7:0]; } any h;"));

@@ -17,7 +17,10 @@ const GRACE: Duration = Duration::from_secs(60);
 
 fn tally(stats: &v1::Stats, wanted: impl Fn(&v1::ReleaseStats) -> bool) -> Tally {
     stats.releases.iter().find(|release| wanted(release)).map_or_else(Tally::default, |release| {
-        let bad = release.truncated.saturating_add(release.malformed);
+        let bad = release
+            .truncated
+            .saturating_add(release.malformed)
+            .saturating_add(release.beyond_window);
         Tally { all: release.ok.saturating_add(bad), bad }
     })
 }

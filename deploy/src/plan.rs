@@ -169,7 +169,7 @@ pub(crate) fn need(controller: &str, target: Option<&Target>, observed: &Observe
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct Tally {
     pub all: u64,
-    /// Truncated or malformed.
+    /// Truncated, malformed or beyond a core's window.
     pub bad: u64,
 }
 

@@ -9,8 +9,8 @@ use p3_tables::{ReleaseId, Status};
 
 use crate::state::Program;
 
-/// The counts start with those of `ok`, `truncated` and `malformed`.
-const STATUSES: usize = 3;
+/// The counts start with those of `ok`, `truncated`, `malformed` and `beyond_window`.
+const STATUSES: usize = 4;
 
 #[derive(Debug)]
 pub(crate) struct Counters {
@@ -62,7 +62,8 @@ impl Counters {
 
     /// Adds what a hardware core counted.
     pub fn add_counts(&self, counts: &Counts) {
-        let statuses: [u64; STATUSES] = [counts.ok, counts.truncated, counts.malformed];
+        let statuses: [u64; STATUSES] =
+            [counts.ok, counts.truncated, counts.malformed, counts.beyond_window];
         self.add(statuses.iter().chain(&counts.heads).copied());
     }
 
@@ -86,6 +87,7 @@ impl Counters {
             ok: count(0),
             truncated: count(1),
             malformed: count(2),
+            beyond_window: count(3),
             kernel_drops: self.kernel_drops.load(Ordering::Relaxed),
             headers: self
                 .heads

@@ -4,7 +4,7 @@
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use p3_hardware::{Configuration, Core, CoreAddress, CoreError, Geometry, Outcome};
+use p3_hardware::{Configuration, Core, CoreAddress, CoreError, Geometry};
 use p3_tables::{Parsed, Release, ReleaseId, Setup};
 
 use crate::{DeviceError, Plane, lock};
@@ -189,12 +189,7 @@ impl Fpga {
     ) -> Result<(Arc<Release>, Vec<Parsed>), DeviceError> {
         self.with(|core, _| {
             let release = core.active().ok_or(DeviceError::NoRelease)?.release().clone();
-            let outcomes = core.parse(setup, packets).map_err(|error| self.failed(error))?;
-            let parsed = |outcome| match outcome {
-                Outcome::Parsed(parsed) => Ok(parsed),
-                _ => Err(DeviceError::BadRequest("a packet's headers run past the core's window")),
-            };
-            Ok((release, outcomes.into_iter().map(parsed).collect::<Result<_, _>>()?))
+            Ok((release, core.parse(setup, packets).map_err(|error| self.failed(error))?))
         })
     }
 }

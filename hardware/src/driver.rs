@@ -5,12 +5,12 @@
 
 use std::sync::Arc;
 
-use p3_tables::Setup;
+use p3_tables::{Parsed, Setup};
 
 use crate::counts::{self, Metered};
 use crate::map::{Bank, Place};
 use crate::port::Port;
-use crate::{Configuration, CoreError, Counts, Geometry, Outcome, Registers};
+use crate::{Configuration, CoreError, Counts, Geometry, Registers};
 
 /// A core, and what is known to be in its banks.
 pub struct Core {
@@ -163,7 +163,7 @@ impl Core {
         &mut self,
         setup: &Setup,
         packets: &[impl AsRef<[u8]>],
-    ) -> Result<Vec<Outcome>, CoreError> {
+    ) -> Result<Vec<Parsed>, CoreError> {
         let configuration = self.active().ok_or(CoreError::NotRunning)?.clone();
         let sideband = configuration.sideband(setup)?;
         self.port.set_inputs(&sideband[1..])?;

@@ -38,4 +38,3 @@ pub use fit::{Misfit, Resource, Usage};
 pub use geometry::{Geometry, GeometryError};
 pub use map::CORE_VERSION;
 pub use registers::{CoreAddress, Registers};
-pub use results::Outcome;

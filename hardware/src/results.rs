@@ -8,17 +8,6 @@ use p3_tables::{
 use crate::configuration::id_byte;
 use crate::{Configuration, CoreError};
 
-/// What the core made of a packet.
-#[derive(Clone, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum Outcome {
-    /// The result that any engine gives.
-    Parsed(Parsed),
-    /// The packet goes on past the core's window, and a layer would have ended or read there. The
-    /// layers before that one are given, as if the packet were `truncated` in it.
-    BeyondWindow(Parsed),
-}
-
 /// A summary or a record: the header, the offset, and the bits above them.
 fn fields(word: u32) -> (Option<HeaderId>, Bytes, u32) {
     (HeaderId::new(word as u16 & 0xff), Bytes(word >> 8 & 0xfff), word >> 20)
@@ -46,17 +35,17 @@ impl Configuration {
     }
 
     /// Reads the `tdata` of a result that this configuration gave, lowest word first.
-    pub fn decode(&self, result: &[u32]) -> Result<Outcome, CoreError> {
+    pub fn decode(&self, result: &[u32]) -> Result<Parsed, CoreError> {
         let geometry = self.geometry();
         if result.len() != 1 + geometry.stages * geometry.record_words() {
             return Err(CoreError::Garbled);
         }
         let (header, offset, above) = fields(result[0]);
-        let (status, outcome): (_, fn(_) -> _) = match above & 7 {
-            0 => (Status::Ok, Outcome::Parsed),
-            1 => (Status::Truncated, Outcome::Parsed),
-            2 => (Status::Malformed, Outcome::Parsed),
-            3 => (Status::Truncated, Outcome::BeyondWindow),
+        let status = match above & 7 {
+            0 => Status::Ok,
+            1 => Status::Truncated,
+            2 => Status::Malformed,
+            3 => Status::BeyondWindow,
             _ => return Err(CoreError::NotRunning),
         };
         let name = |id| self.release().header_name(id).map(str::to_owned).ok_or(CoreError::Garbled);
@@ -78,6 +67,6 @@ impl Configuration {
             }
             parsed.layers.push(layer);
         }
-        Ok(outcome(parsed))
+        Ok(parsed)
     }
 }

@@ -54,6 +54,7 @@ impl From<Parsed> for v1::ParseResult {
             Status::Ok => v1::ParseStatus::Ok,
             Status::Truncated => v1::ParseStatus::Truncated,
             Status::Malformed => v1::ParseStatus::Malformed,
+            Status::BeyondWindow => v1::ParseStatus::BeyondWindow,
             _ => v1::ParseStatus::Unspecified,
         };
         let layer = |layer: ParsedLayer| v1::ParsedLayer {
@@ -80,6 +81,7 @@ impl TryFrom<v1::ParseResult> for Parsed {
             v1::ParseStatus::Ok => Status::Ok,
             v1::ParseStatus::Truncated => Status::Truncated,
             v1::ParseStatus::Malformed => Status::Malformed,
+            v1::ParseStatus::BeyondWindow => Status::BeyondWindow,
             v1::ParseStatus::Unspecified => {
                 return Err(tonic::Status::internal("a result has an unknown status"));
             }

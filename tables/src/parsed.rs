@@ -19,6 +19,8 @@ pub enum Status {
     Truncated,
     /// A header's length made no sense.
     Malformed,
+    /// The headers go on past the part of the packet that a hardware core keeps.
+    BeyondWindow,
 }
 
 impl fmt::Display for Status {
@@ -27,6 +29,7 @@ impl fmt::Display for Status {
             Self::Ok => "ok",
             Self::Truncated => "truncated",
             Self::Malformed => "malformed",
+            Self::BeyondWindow => "beyond_window",
         })
     }
 }

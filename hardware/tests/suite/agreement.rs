@@ -5,7 +5,7 @@ use std::time::Duration;
 use fastrand::Rng;
 use p3_compiler::Build;
 use p3_files::{Capture, LinkType};
-use p3_hardware::{Configuration, Core, Outcome};
+use p3_hardware::{Configuration, Core};
 use p3_tables::{Bytes, Parsed, Release, Setup, Status};
 use p3_testkit::model::{Model, SMALL};
 use p3_testkit::{example, files_in, frames, samples, specs};
@@ -24,8 +24,7 @@ struct Rig {
     model: Model,
     core: Core,
     random: Rng,
-    /// `None` stands for beyond the window.
-    seen: HashMap<Option<Status>, usize>,
+    seen: HashMap<Status, usize>,
 }
 
 impl Rig {
@@ -53,13 +52,12 @@ impl Rig {
         let program = build.program().unwrap();
         for ((setup, packet), outcome) in packets.iter().zip(&outcomes) {
             let expected = program.interpreter(setup).unwrap().parse(packet);
-            let status = judge(&configuration, packet, outcome, &expected).unwrap_or_else(|| {
-                let source = String::from_utf8_lossy(&build.files()[0].bytes).into_owned();
-                panic!(
-                    "{outcome:?}\nis not\n{expected:?}\nfor {packet:02x?}, {setup:?} and\n{source}"
-                )
-            });
-            *self.seen.entry(status).or_default() += 1;
+            assert!(
+                is_right(&configuration, packet, outcome, &expected),
+                "{outcome:?}\nis not\n{expected:?}\nfor {packet:02x?}, {setup:?} and\n{}",
+                build.files()[0].text()
+            );
+            *self.seen.entry(outcome.status).or_default() += 1;
         }
         for nth in (0..3).map(|_| self.random.usize(..packets.len())) {
             let (setup, packet) = &packets[nth];
@@ -68,37 +66,35 @@ impl Rig {
     }
 
     #[track_caller]
-    fn saw(&self, status: Option<Status>, at_least: usize) {
+    fn saw(&self, status: Status, at_least: usize) {
         assert!(self.seen.get(&status).is_some_and(|&count| count >= at_least), "{:?}", self.seen);
     }
 }
 
-/// The status, if `outcome` is right. The core may stop short only for a packet that goes on past
-/// the window, at a layer that reaches there, and what it has by then must be right.
-fn judge(
+/// The core may stop short only for a packet that goes on past the window, at a layer that reaches
+/// there, and what it has by then must be right.
+fn is_right(
     configuration: &Configuration,
     packet: &[u8],
-    outcome: &Outcome,
+    found: &Parsed,
     expected: &Parsed,
-) -> Option<Option<Status>> {
-    let Outcome::BeyondWindow(so_far) = outcome else {
-        return (*outcome == Outcome::Parsed(expected.clone())).then_some(Some(expected.status));
-    };
+) -> bool {
+    if found.status != Status::BeyondWindow {
+        return found == expected;
+    }
     let geometry = configuration.geometry();
-    let reach = Bytes(geometry.parameters().find(|(name, _)| *name == "reach")?.1);
-    let (header, offset, end) = match expected.layers.get(so_far.layers.len()) {
-        Some(next) => (Some(&next.header), next.offset, next.offset + next.length),
-        None if expected.status == Status::Ok => return None,
-        None if expected.status == Status::Malformed => {
-            (expected.next_header.as_ref(), expected.offset, expected.offset)
-        }
-        None => (expected.next_header.as_ref(), expected.offset, Bytes(packet.len() as u32)),
+    let reach = Bytes(geometry.parameters().find(|(name, _)| *name == "reach").unwrap().1);
+    let pending = expected.next_header.as_ref();
+    let (header, offset, end) = match (expected.layers.get(found.layers.len()), expected.status) {
+        (Some(next), _) => (Some(&next.header), next.offset, next.offset + next.length),
+        (None, Status::Truncated) => (pending, expected.offset, Bytes(packet.len() as u32)),
+        (None, Status::Malformed) => (pending, expected.offset, expected.offset),
+        (None, _) => return false,
     };
-    let right = packet.len() > geometry.window().get()
+    packet.len() > geometry.window().get()
         && end.max(offset + reach) > geometry.window()
-        && expected.layers.starts_with(&so_far.layers)
-        && (so_far.next_header.as_ref(), so_far.offset) == (header, offset);
-    right.then_some(None)
+        && expected.layers.starts_with(&found.layers)
+        && (found.next_header.as_ref(), found.offset) == (header, offset)
 }
 
 fn plain(packets: impl IntoIterator<Item = Vec<u8>>) -> Vec<(Setup, Vec<u8>)> {
@@ -124,12 +120,12 @@ fn the_core_agrees_with_the_interpreter_on_real_captures() {
     for name in PUBLISHED {
         rig.agrees(&build_file(example(&format!("{name}.p3"))), &packets);
     }
-    rig.saw(Some(Status::Ok), 5 * 900);
+    rig.saw(Status::Ok, 5 * 900);
     println!("{} packets; default core: {:?}", packets.len(), rig.seen);
 
     let mut rig = Rig::new(DEEP);
     rig.agrees(&build_file(example("full.p3")), &packets);
-    rig.saw(Some(Status::Ok), 900);
+    rig.saw(Status::Ok, 900);
     println!("deep core: {:?}", rig.seen);
 }
 
@@ -156,7 +152,7 @@ fn the_core_agrees_on_a_packet_for_every_reachable_row_of_the_examples() {
             );
         }
         // A packet that stopped at the window would not have reached its row.
-        assert!(!rig.seen.contains_key(&None), "{:?}", rig.seen);
+        assert!(!rig.seen.contains_key(&Status::BeyondWindow), "{:?}", rig.seen);
     }
 }
 
@@ -169,7 +165,7 @@ fn the_core_agrees_on_packets_cut_at_every_length() {
         .flat_map(|packet| (0..=packet.len().min(140)).map(|end| packet[..end].to_vec()));
     let mut rig = Rig::new("default");
     rig.agrees(&build_file(example("datacenter.p3")), &plain(cuts));
-    rig.saw(Some(Status::Truncated), 100);
+    rig.saw(Status::Truncated, 100);
 }
 
 #[test]
@@ -196,7 +192,7 @@ fn the_core_agrees_on_random_specs_that_fit() {
         tried += 1;
     }
     assert_eq!(tried, wanted);
-    for status in [Some(Status::Ok), Some(Status::Truncated), Some(Status::Malformed), None] {
+    for status in [Status::Ok, Status::Truncated, Status::Malformed, Status::BeyondWindow] {
         rig.saw(status, 5);
     }
     println!("{:?}", rig.seen);
@@ -222,19 +218,16 @@ fn a_layer_that_ends_or_reads_past_the_window_is_reported() {
     rig.agrees(&build, &plain(edges));
     for (first, length, expected) in [
         (44, 200, "ok 46"),
-        (45, 200, "beyond 45"),
+        (45, 200, "beyond_window 45"),
         (45, 48, "ok 47"),
         (47, 48, "truncated 47"),
-        (48, 49, "beyond 48"),
+        (48, 49, "beyond_window 48"),
         (49, 48, "truncated 0"),
-        (49, 49, "beyond 0"),
+        (49, 49, "beyond_window 0"),
         (0, 200, "malformed 0"),
     ] {
-        let found = match &rig.core.parse(&Setup::default(), &[packet(first, length)]).unwrap()[0] {
-            Outcome::Parsed(parsed) => format!("{} {}", parsed.status, parsed.offset),
-            Outcome::BeyondWindow(parsed) => format!("beyond {}", parsed.offset),
-            other => panic!("{other:?}"),
-        };
+        let parsed = &rig.core.parse(&Setup::default(), &[packet(first, length)]).unwrap()[0];
+        let found = format!("{} {}", parsed.status, parsed.offset);
         assert_eq!(found, expected, "a first layer of {first} in {length} bytes");
     }
 }
@@ -253,8 +246,7 @@ fn tables_that_only_a_hand_would_write_run_as_the_model_of_tables_says() {
     core.activate(&Configuration::fit(release.unwrap().into(), core.geometry()).unwrap().into())
         .unwrap();
     let ends =
-        core.parse(&Setup::default(), &[[1; 4], [2; 4]]).unwrap().into_iter().map(|outcome| {
-            let Outcome::Parsed(parsed) = outcome else { panic!("{outcome:?}") };
+        core.parse(&Setup::default(), &[[1; 4], [2; 4]]).unwrap().into_iter().map(|parsed| {
             format!(
                 "{} {:?} {}",
                 parsed.offset, parsed.next_header, parsed.layers[0].registers[0].1

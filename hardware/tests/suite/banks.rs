@@ -1,6 +1,6 @@
 use std::sync::Arc;
 
-use p3_hardware::{Configuration, CoreError, Outcome};
+use p3_hardware::{Configuration, CoreError};
 use p3_tables::{Parsed, Setup};
 use p3_testkit::model::{Beat, Model, SMALL};
 use p3_testkit::{example, frames};
@@ -45,15 +45,15 @@ fn bank(beat: &Beat) -> u32 {
 }
 
 #[track_caller]
-fn assert_marked(outcome: &Outcome, mark: u32, serial: u8) {
-    let Outcome::Parsed(Parsed { layers, .. }) = outcome else { panic!("{outcome:?}") };
-    let values = layers
+fn assert_marked(parsed: &Parsed, mark: u32, serial: u8) {
+    let values = parsed
+        .layers
         .iter()
         .flat_map(|layer| &layer.registers)
         .map(|(_, value)| value.words().first().map_or(0, |word| *word));
     assert!(
         values.eq([u64::from(mark), serial.into()].repeat(3)),
-        "not {mark} and {serial}: {outcome:?}"
+        "not {mark} and {serial}: {parsed:?}"
     );
 }
 

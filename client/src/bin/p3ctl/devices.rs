@@ -6,7 +6,7 @@ use serde_json::{Value, json};
 use crate::arguments::{CaptureArgs, DeviceCommand};
 use crate::failure::Done;
 use crate::output::count;
-use crate::packets::{Packets, Printer};
+use crate::packets::{Packets, Printer, beyond_window};
 use crate::{Session, views};
 
 impl Session<'_> {
@@ -136,7 +136,7 @@ impl Session<'_> {
             let v1::ReleaseStats { ok, truncated, malformed, kernel_drops, .. } = release;
             let name = views::version(&release.spec, &release.release)
                 + if release.active { " (active)" } else { "" };
-            self.out.line(format!("{name}: {ok} ok, {truncated} truncated, {malformed} malformed, {kernel_drops} dropped by the kernel"))?;
+            self.out.line(format!("{name}: {ok} ok, {truncated} truncated, {malformed} malformed{}, {kernel_drops} dropped by the kernel", beyond_window(release.beyond_window)))?;
             let row = |header: v1::HeaderCount| {
                 [format!("  {}", header.layer), header.header, header.packets.to_string()]
             };
@@ -179,6 +179,7 @@ fn stats_json(stats: &v1::Stats) -> Value {
             "ok": release.ok,
             "truncated": release.truncated,
             "malformed": release.malformed,
+            "beyond_window": release.beyond_window,
             "kernel_drops": release.kernel_drops,
             "headers": Value::from_iter(release.headers.iter().map(header)),
         })

@@ -128,12 +128,18 @@ struct Line<'a> {
     rows: Option<Vec<Row<'a>>>,
 }
 
+/// The end of a list of counts. Only a hardware device has such packets.
+pub fn beyond_window(packets: u64) -> String {
+    if packets == 0 { String::new() } else { format!(", {packets} beyond the window") }
+}
+
 #[derive(Default)]
 pub struct Printer {
     /// The last packet's number.
     pub packets: u64,
     truncated: u64,
     malformed: u64,
+    beyond_window: u64,
     release: String,
 }
 
@@ -148,6 +154,7 @@ impl Printer {
         self.packets += 1;
         self.truncated += u64::from(parsed.status == Status::Truncated);
         self.malformed += u64::from(parsed.status == Status::Malformed);
+        self.beyond_window += u64::from(parsed.status == Status::BeyondWindow);
         if out.is_json {
             return out.json(&Line { packet: self.packets, parsed, release, rows });
         }
@@ -188,12 +195,13 @@ impl Printer {
 
     pub fn finish(self, out: &mut Output) {
         if !out.is_json && out.flush().is_ok() {
-            let ok = self.packets - self.truncated - self.malformed;
+            let ok = self.packets - self.truncated - self.malformed - self.beyond_window;
             out.note(format!(
-                "{}: {ok} ok, {} truncated, {} malformed",
+                "{}: {ok} ok, {} truncated, {} malformed{}",
                 count(self.packets, "packet"),
                 self.truncated,
-                self.malformed
+                self.malformed,
+                beyond_window(self.beyond_window)
             ));
         }
     }
