@@ -171,6 +171,8 @@ impl Circuit {
         match (a, b) {
             (Bit::TRUE, other) | (other, Bit::TRUE) => other,
             (Bit::FALSE, _) | (_, Bit::FALSE) => Bit::FALSE,
+            // Once a conjunction is opened, its opposite is not known for what it is.
+            _ if a == !b => Bit::FALSE,
             _ => self.all([a, b]),
         }
     }

@@ -4,7 +4,7 @@ use fastrand::Rng;
 use p3_engine::{Batch, Parser};
 use p3_tables::model::Command;
 use p3_tables::{Layer, Manifest, Release, Setup};
-use p3_testkit::specs::small::{self, Small};
+use p3_testkit::specs::{self, small, small::Small};
 
 use super::Proof;
 use crate::cache::shrink_and_prove;
@@ -112,6 +112,20 @@ fn long_multiplications_of_what_a_branch_chose_are_proved() {
         );
         let build = Compiler::new().build("a.p3", &MemorySources::single("a.p3", text));
         assert!(build.release().is_some(), "{statements}: {:?}", build.diagnostics());
+    }
+}
+
+/// This is what keeps a build of large plain tables linear.
+#[test]
+fn a_plain_table_is_proved_by_building_it() {
+    for rows in [3, 200, 1000] {
+        let build =
+            Compiler::new().build("a.p3", &MemorySources::single("a.p3", specs::large(1, rows, 7)));
+        let program = build.program().unwrap();
+        let mut proof = Proof::new(&program.layers[0].1);
+        let runs = proof.run(build.release().unwrap().layers()[0].tables());
+        assert!(proof.mismatch(&runs).unwrap().is_none());
+        assert_eq!(proof.circuit.looked_at(), 0, "{rows} rows");
     }
 }
 
