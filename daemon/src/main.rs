@@ -25,8 +25,8 @@ use std::sync::Arc;
 
 use p3_compiler::{Compiler, Lints};
 use p3_deploy::{DeployError, Fleet, Settings};
+use p3_process::{default_state, exit_status, parse_flags};
 use p3_store::{Cache, DiskBackend, Ledger, Retention};
-use p3_transport::process::{default_state, exit_status, parse_flags};
 use p3_transport::{Address, Listener};
 use p3dev::{Device, FileStorage};
 use tokio_util::sync::CancellationToken;
@@ -110,6 +110,7 @@ async fn run(options: Options) -> Result<(), Box<dyn Error>> {
     }
 
     tracing::info!(address = %listener.address(), ?state, "listening");
+    p3_process::announce_ready();
     let routes = service::routes(daemon.clone(), builder.handle());
     let served = p3_transport::serve(listener, routes, service::NAME, stop).await;
     builder.stop().await?;

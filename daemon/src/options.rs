@@ -3,8 +3,8 @@
 use std::net::SocketAddr;
 use std::path::PathBuf;
 
+use p3_process::ServerOptions;
 use p3_transport::Address;
-use p3_transport::process::ServerOptions;
 
 /// Watches P3 specs, recompiles the layers that change, and rolls the tables out to devices.
 #[derive(Debug, clap::Parser)]

@@ -13,6 +13,10 @@
 //! | `conclude` | a decided rollout up to its end: arrivals, confirmation, undoing |
 //! | `keeper` | one device over time: following, probing, mending |
 //! | `link`, `transfer` | calls to one device |
+//!
+//! The programs share this library; it is no part of the promised interface.
+
+#![doc(hidden)]
 
 mod canary;
 mod conclude;

@@ -186,10 +186,7 @@ pub(crate) fn objection(canary: &Canary, before: Tally, watched: Tally) -> Optio
     }
     let [now, then] = [watched, before].map(|tally| 100.0 * tally.share());
     (watched.share() > before.share() + canary.tolerance).then(|| {
-        format!(
-            "found {now:.1}% of {} packets truncated or malformed, against {then:.1}% before",
-            watched.all
-        )
+        format!("found {now:.1}% of {} packets not ok, against {then:.1}% before", watched.all)
     })
 }
 

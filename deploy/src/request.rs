@@ -43,7 +43,7 @@ pub struct Canary {
     pub devices: usize,
     /// How long to watch them.
     pub watch: Duration,
-    /// By how much a canary's share of truncated and malformed packets may rise, from 0 to 1.
+    /// By how much a canary's share of packets that are not ok may rise, from 0 to 1.
     pub tolerance: f64,
     /// The fewest packets that each canary must see.
     pub min_packets: u64,

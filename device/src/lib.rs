@@ -3,6 +3,10 @@
 //!
 //! [`Device`] is the control side, where calls may wait for a lock or for the disk. [`Plane`] is the
 //! packet side, where nothing waits: a swap replaces one pointer.
+//!
+//! The programs share this library; it is no part of the promised interface.
+
+#![doc(hidden)]
 
 mod backend;
 mod codegen;

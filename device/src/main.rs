@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use clap::CommandFactory;
 use clap::error::ErrorKind;
-use p3_transport::process::{ServerOptions, default_state, parse_flags};
+use p3_process::{ServerOptions, default_state, parse_flags};
 use p3_transport::{Address, Listener};
 use p3dev::{CoreAddress, Device, FileStorage, Live};
 
@@ -90,6 +90,7 @@ async fn run(options: Options) -> Result<(), Box<dyn Error>> {
         .transpose()?;
     let status = device.status();
     tracing::info!(address = %listener.address(), ?state, spec = status.spec, release = status.release, "listening");
+    p3_process::announce_ready();
     p3_transport::serve(listener, p3dev::routes(device), p3dev::SERVICE_NAME, stop).await?;
     drop(live);
     tracing::info!("stopped");
@@ -104,5 +105,5 @@ async fn main() -> ExitCode {
             .error(ErrorKind::ArgumentConflict, "--core goes with `--backend fpga`")
             .exit();
     }
-    p3_transport::process::exit_status(run(options).await)
+    p3_process::exit_status(run(options).await)
 }

@@ -1,4 +1,5 @@
-//! The one place that reads users' files: specs for the compiler, and packet captures.
+//! What users give the compiler and the engine: specs from disk with the flags for their warnings,
+//! and packet captures.
 //!
 //! This crate knows nothing of what a spec means, or of the daemon.
 
@@ -7,5 +8,7 @@ mod lints;
 mod sources;
 
 pub use capture::{Capture, CaptureError, LinkType, MAX_RECORD, Packet, write_pcap};
+// Shared by the programs, and no part of the promised interface.
+#[doc(hidden)]
 pub use lints::LintFlags;
 pub use sources::DiskSources;

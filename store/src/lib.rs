@@ -1,5 +1,9 @@
 //! What `p3d` keeps on disk: the build [`Cache`], which can be thrown away, and the [`Ledger`] of
 //! releases, devices and rollouts, which cannot. This crate knows nothing of gRPC.
+//!
+//! The programs share this library; it is no part of the promised interface.
+
+#![doc(hidden)]
 
 pub mod backend;
 mod backup;

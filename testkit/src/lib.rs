@@ -1,6 +1,6 @@
 //! Generators and process helpers for tests and benchmarks. A failure here panics.
 //!
-//! This crate knows none of the product's crates, so that what it makes owes nothing to them.
+//! Of the product it knows only the table model, so that what it makes owes nothing to the rest.
 
 pub mod frames;
 pub mod model;

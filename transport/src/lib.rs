@@ -1,5 +1,5 @@
 //! What `p3d`, `p3dev` and `p3ctl` share below the API: addresses, listening and connecting,
-//! mutual TLS and roles, and the set-up of a server process.
+//! mutual TLS and roles.
 //!
 //! This crate knows nothing of what the calls do.
 
@@ -8,7 +8,6 @@ mod connect;
 mod error;
 mod listen;
 mod peer;
-pub mod process;
 mod serve;
 mod tls;
 

@@ -19,8 +19,7 @@ use crate::{Listener, MAX_STREAMS, Peer, TransportError};
 /// How long calls in progress get to end, once a server is told to stop.
 const GRACE: Duration = Duration::from_secs(2);
 
-/// Serves `routes`, which hold the service called `name`, until `stop` is cancelled. If systemd
-/// asked to be told when the process is ready, it is told now.
+/// Serves `routes`, which hold the service called `name`, until `stop` is cancelled.
 pub async fn serve(
     listener: Listener,
     routes: Routes,
@@ -51,7 +50,6 @@ pub async fn serve(
             stop.cancelled(),
         );
     let accept_until_stopped = async {
-        crate::process::announce_ready();
         stop.run_until_cancelled(listener.accept_all(sender)).await;
         for service in ["", name] {
             health.set_service_status(service, ServingStatus::NotServing).await;

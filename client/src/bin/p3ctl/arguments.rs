@@ -304,7 +304,7 @@ pub struct CareArgs {
     /// How long to watch the canaries [default: 10s]
     #[arg(long, value_name = "TIME", requires = "canary", value_parser = humantime::parse_duration)]
     pub canary_watch: Option<Duration>,
-    /// By how many points a canary's share of truncated and malformed packets may rise [default: 1]
+    /// By how many points a canary's share of packets that are not ok may rise [default: 1]
     #[arg(long, value_name = "PERCENT", requires = "canary", value_parser = percent)]
     pub canary_tolerance: Option<f64>,
     /// The fewest packets that each canary must see [default: 0]

@@ -1,6 +1,5 @@
 //! `p3ctl compile`.
 
-use std::fs;
 use std::io::IsTerminal;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -14,7 +13,7 @@ use serde_json::{Value, json};
 
 use crate::failure::{Done, Failure};
 use crate::load::load;
-use crate::output::{Output, write_file};
+use crate::output::{Output, spare, write_file};
 
 /// Compile a spec to assembly, an image or a hardware configuration, or see if it fits a core
 #[derive(Args)]
@@ -64,7 +63,10 @@ pub fn run(arguments: &CompileArgs, out: &mut Output) -> Done {
     match (emit, path) {
         (None, _) => {}
         (_, Some(path)) => {
-            refuse_to_overwrite(path, file, build.as_ref())?;
+            spare(
+                path,
+                build.iter().flat_map(Build::files).map(|source| &source.name).chain([file]),
+            )?;
             write_file(path, &bytes)?;
             (report["output"], report["bytes"]) =
                 (json!(path.to_string_lossy()), json!(bytes.len()));
@@ -93,16 +95,6 @@ pub fn run(arguments: &CompileArgs, out: &mut Output) -> Done {
             usage_table(&fitted).into_iter().try_for_each(|line| out.line(line))
         }
     }
-}
-
-fn refuse_to_overwrite(path: &Path, file: &str, build: Option<&Build>) -> Done {
-    let Ok(real) = fs::canonicalize(path) else { return Ok(()) };
-    let sources =
-        build.into_iter().flat_map(Build::files).map(|source| PathBuf::from(&source.identity));
-    if sources.chain(fs::canonicalize(file)).any(|source| source == real) {
-        return Err(Failure::file(path, "it is a source of this spec, and is not overwritten"));
-    }
-    Ok(())
 }
 
 fn fit(

@@ -15,7 +15,7 @@ use crate::Session;
 use crate::arguments::Server;
 use crate::failure::{Done, Failure};
 use crate::load::load;
-use crate::output::{Output, count, write_file};
+use crate::output::{Output, count, spare, write_file};
 
 /// Show which packets two specs, images or stored releases parse differently
 #[derive(Args)]
@@ -100,13 +100,8 @@ fn compare(arguments: DiffArgs, server: &Server, out: &mut Output) -> Result<Ver
     let ((old, old_source), (new, new_source)) =
         (side(&arguments.old, server, out)?, side(&arguments.new, server, out)?);
     if let Some(path) = &arguments.witness {
-        let sources = old_source.iter().chain(&new_source).map(|file| &file.identity);
-        let real = |name: &dyn AsRef<Path>| std::fs::canonicalize(name).ok();
-        if real(path).is_some()
-            && sources.chain([&arguments.old, &arguments.new]).any(|name| real(name) == real(path))
-        {
-            return Err(Failure::file(path, "it is being compared, and is not overwritten"));
-        }
+        let sources = old_source.iter().chain(&new_source).map(|file| &file.name);
+        spare(path, sources.chain([&arguments.old, &arguments.new]))?;
     }
     let mut options = DiffOptions::default();
     (options.only, options.assume, options.old_source) =

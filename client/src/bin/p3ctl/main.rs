@@ -1,4 +1,5 @@
-//! `p3ctl`: checks, compiles and runs specs by itself, and drives a daemon.
+//! `p3ctl`: checks, compiles and runs specs by itself, and drives a daemon. It knows the daemon only
+//! by its API.
 
 mod arguments;
 mod authoring;
@@ -87,7 +88,7 @@ fn run(Arguments { command, server, .. }: Arguments, out: &mut Output) -> Done {
 }
 
 fn main() -> ExitCode {
-    let arguments: Arguments = p3_transport::process::parse_flags();
+    let arguments: Arguments = p3_process::parse_flags();
     let mut out = Output::new(arguments.format);
     let done = run(arguments, &mut out);
     match done.and(out.flush()) {

@@ -181,6 +181,15 @@ pub fn write_file(path: &Path, bytes: &[u8]) -> Done {
         .map_err(|error| Failure::file(path, error))
 }
 
+/// Refuses to let `path` be written if it is one of the files that the command has read.
+pub fn spare<'a>(path: &Path, inputs: impl IntoIterator<Item = &'a String>) -> Done {
+    let Ok(real) = fs::canonicalize(path) else { return Ok(()) };
+    match inputs.into_iter().flat_map(fs::canonicalize).any(|input| input == real) {
+        true => Err(Failure::file(path, "it is a source of this command, and is not overwritten")),
+        false => Ok(()),
+    }
+}
+
 /// "1 packet", "2 packets".
 pub fn count(count: impl TryInto<u64>, noun: &str) -> String {
     let count = count.try_into().unwrap_or(u64::MAX);

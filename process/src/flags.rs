@@ -8,7 +8,7 @@ use std::{env, fs, process};
 use clap::error::ErrorKind;
 use clap::parser::ValueSource;
 
-use super::manuals;
+use crate::manuals;
 
 /// Parses the command line, taking each flag that it lacks from the file that `--config` names.
 /// Wrong usage ends the process with status 2, and asking for a manual with 0.
