@@ -59,9 +59,7 @@ fn a_canary_that_stops_parsing_is_rolled_back() {
     events.out.wait_for(r#""state":"active""#);
     site.ctl(&format!("device parse a {}", p3_testkit::example("sample.pcap"))).ok();
     assert_eq!(mark_on(&site, "b"), 1);
-    push.log.wait_for(
-        "the canary a: found 100.0% of 9 packets truncated or malformed, against 0.0% before",
-    );
+    push.log.wait_for("the canary a: found 100.0% of 9 packets not ok, against 0.0% before");
     assert_eq!((push.wait().code(), marks(&site)), (Some(1), [1, 1, 1]));
 
     save(&site, 3);
