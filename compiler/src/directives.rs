@@ -1,8 +1,8 @@
 //! Comments that set the level of warnings: `// allow(W0004)`.
 //!
-//! One above the first word of a spec is for the whole build. Any other is for its own line, or
-//! for the next line of code if it stands alone. No cache key holds a comment, so these are applied
-//! as diagnostics are gathered.
+//! One above the first word of a spec is for the whole build, and above that of a library for that
+//! file. Any other is for its own line, or for the next line of code if it stands alone. No cache
+//! key holds a comment, so these are applied as diagnostics are gathered.
 
 use std::ops::Range;
 

@@ -94,6 +94,7 @@ impl<'a> Report<'a> {
         }
         let level =
             self.lints.apply(code, if code == Code::PastEnd { Level::Allow } else { Level::Warn });
+        let level = if at.file.is_root { level } else { at.file.directives.top.apply(code, level) };
         let here = (!lines.is_empty()).then(|| lines.get(&at.place(finding.site.span).line));
         match here.flatten().map_or(level, |lints| lints.apply(code, level)) {
             Level::Allow => None,

@@ -97,6 +97,16 @@ fn levels_come_from_the_top_then_the_caller_then_the_line() {
 }
 
 #[test]
+fn a_level_at_the_top_of_a_library_is_for_that_file() {
+    let mut sources = MemorySources::single(
+        "t.p3",
+        format!("{HEAD}import \"q.p3\";\nprotocol p {{ fields = {{ a : 7; }} }}"),
+    );
+    sources.insert("q.p3", "// allow(W0002)\n\nconst A = 1;\nprotocol q { fields = { a : 7; } }");
+    assert_eq!(found(&Compiler::new().build("t.p3", &sources)), "3:W0002");
+}
+
+#[test]
 fn the_examples_have_no_warnings() {
     let mut sources = MemorySources::default();
     examples::files(str::to_owned).into_iter().for_each(|(name, text)| sources.insert(&name, text));
