@@ -39,6 +39,8 @@ pub enum Event<'a> {
 pub struct Settings {
     /// How long a device has to answer.
     pub call_timeout: Duration,
+    /// How long a hardware device has to stage, as it writes its tables a word at a time.
+    pub load_timeout: Duration,
     /// About how often a healthy device is asked what it runs.
     pub probe_interval: Duration,
     /// The first and the longest pause before another try.
@@ -57,6 +59,7 @@ impl Default for Settings {
     fn default() -> Self {
         Self {
             call_timeout: Duration::from_secs(5),
+            load_timeout: Duration::from_secs(180),
             probe_interval: Duration::from_secs(2),
             backoff: (Duration::from_millis(50), Duration::from_secs(5)),
             patience: Duration::from_secs(20),

@@ -12,24 +12,43 @@ use tonic::Status;
 use crate::link::{Fault, Link};
 use crate::member::Member;
 use crate::plan::Need;
-use crate::{Connector, Fleet};
+use crate::{Connector, Fleet, Health};
+
+/// Makes a call, and once more if it fails at once: the first on a connection that has died since it
+/// was last used always does.
+async fn call_within<T, F>(limit: Duration, call: impl Fn() -> F) -> Result<T, Fault>
+where
+    F: Future<Output = Result<T, Status>>,
+{
+    let twice = async {
+        match call().await.map_err(Fault::from) {
+            Err(Fault::Unreachable(_)) => call().await.map_err(Fault::from),
+            other => other,
+        }
+    };
+    let late = |_| Err(Fault::Unreachable(format!("it did not answer within {limit:?}")));
+    tokio::time::timeout(limit, twice).await.unwrap_or_else(late)
+}
 
 impl<C: Connector> Fleet<C> {
-    /// Makes a call, and once more if it fails at once: the first on a connection that has died
-    /// since it was last used always does.
+    /// Makes a call that a device should answer at once.
     pub(crate) async fn call<T, F>(&self, call: impl Fn() -> F) -> Result<T, Fault>
     where
         F: Future<Output = Result<T, Status>>,
     {
-        let twice = async {
-            match call().await.map_err(Fault::from) {
-                Err(Fault::Unreachable(_)) => call().await.map_err(Fault::from),
-                other => other,
-            }
-        };
-        let limit = self.settings().call_timeout;
-        let late = |_| Err(Fault::Unreachable(format!("it did not answer within {limit:?}")));
-        tokio::time::timeout(limit, twice).await.unwrap_or_else(late)
+        call_within(self.settings().call_timeout, call).await
+    }
+
+    /// How long the device has to stage. One that dies meanwhile is found out by the connection's
+    /// pings, and one that is known to be out of reach gets no more time than any other.
+    fn time_to_stage(&self, member: &Member<C::Link>) -> Duration {
+        let known = member.known();
+        let is_hardware = known.observed.as_ref().is_some_and(|seen| !seen.geometry.is_empty());
+        if is_hardware && known.health != Health::Unreachable {
+            self.settings().load_timeout
+        } else {
+            self.settings().call_timeout
+        }
     }
 
     fn claim(&self, generation: Generation) -> Option<v1::Claim> {
@@ -84,7 +103,7 @@ impl<C: Connector> Fleet<C> {
                     layers,
                 }
             };
-            match self.call(|| member.link.stage(request())).await {
+            match call_within(self.time_to_stage(member), || member.link.stage(request())).await {
                 Ok(reply) if reply.missing_layers.is_empty() => return Ok(()),
                 Ok(reply) => to_send.extend(
                     reply.missing_layers.iter().filter_map(|hex| hex.parse::<Digest>().ok()),

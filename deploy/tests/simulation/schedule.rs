@@ -276,6 +276,27 @@ async fn a_follower_is_not_sent_more_than_it_needs() {
     assert_eq!(ledger.rollouts(None, 99, |_| true).unwrap().len(), 4);
 }
 
+/// The load outlasts what the software device has staged, which must then be sent again.
+#[tokio::test(start_paused = true)]
+async fn hardware_is_given_time_to_load_and_software_is_not() {
+    let world = World::new(0, Sabotage::None);
+    world.state().cores[0].1 = "default";
+    let (fleet, ledger) = start(&world).await;
+    for name in ["0", "1"] {
+        fleet.add_device(name.into(), name.into(), BTreeMap::new(), false).await.unwrap();
+    }
+    let push = async |number: usize, seconds: [u64; 2]| {
+        (0..2).for_each(|nth| world.state().cores[nth].0 = Duration::from_secs(seconds[nth]));
+        ledger.add_release("s", &RELEASES[number], &[], Publication::Sent).await.unwrap();
+        let both = Selection::of(["0", "1"]);
+        let rollout = fleet.roll_out(Request::new(Intent::Push(version(number)), both, "me")).await;
+        rollout.map(|rollout| (rollout.state, rollout.detail)).unwrap()
+    };
+    assert_eq!(push(0, [100, 0]).await, (State::Succeeded, String::new()));
+    assert_eq!(push(1, [0, 6]).await, (State::Failed, "1: it did not answer within 5s".into()));
+    assert_eq!(push(1, [999, 0]).await, (State::Failed, "0: it did not answer within 180s".into()));
+}
+
 /// What happened, by count, or which promise was broken.
 pub fn run(seed: u64, sabotage: Sabotage) -> Result<BTreeMap<String, u64>, String> {
     let runtime = tokio::runtime::Builder::new_current_thread()

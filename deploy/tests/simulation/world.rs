@@ -39,6 +39,8 @@ pub struct State {
     pub counts: BTreeMap<String, u64>,
     /// What every call to stage is answered with.
     pub refusal: Option<tonic::Code>,
+    /// How long each device takes to stage, and the geometry that it reports.
+    pub cores: [(Duration, &'static str); DEVICES],
     /// Counts the daemon's starts. A dead one can neither write nor send.
     pub life: u64,
     pub ledger: Records,
@@ -225,6 +227,10 @@ impl Connector for Life {
 pub struct Wire(Life, usize);
 
 impl Wire {
+    fn with_geometry(&self, status: v1::DeviceStatus) -> v1::DeviceStatus {
+        v1::DeviceStatus { geometry: self.0.0.state().cores[self.1].1.to_owned(), ..status }
+    }
+
     /// A message that is under way arrives even if its sender has died or stopped waiting.
     async fn send<R: Send + 'static>(
         &self,
@@ -282,6 +288,10 @@ impl Link for Wire {
             .chain(request.layers.iter().map(|_| "layer"))
             .for_each(|what| world.state().count(what));
         world.state().refusal.map_or(Ok(()), |code| Err(Status::new(code, "no")))?;
+        let (loading, _) = world.state().cores[number];
+        if !loading.is_zero() {
+            sleep(loading).await;
+        }
         let stage = move |world: &World, device: &Device| {
             let staged = device.stage(request.clone())?;
             if world.sabotage == Sabotage::CommitBeforeAllHaveStaged {
@@ -299,7 +309,9 @@ impl Link for Wire {
 
     async fn commit(&self, request: v1::CommitRequest) -> Result<v1::DeviceStatus, Status> {
         let number = self.1;
-        self.send(move |world, device| commit(world, number, device, request.clone())).await
+        let commit =
+            move |world: &World, device: &Device| commit(world, number, device, request.clone());
+        self.send(commit).await.map(|status| self.with_geometry(status))
     }
 
     async fn abort(&self, request: v1::AbortRequest) -> Result<v1::AbortResponse, Status> {
@@ -311,7 +323,7 @@ impl Link for Wire {
     }
 
     async fn status(&self) -> Result<v1::DeviceStatus, Status> {
-        self.send(|_, device| Ok(device.status())).await
+        self.send(|_, device| Ok(device.status())).await.map(|status| self.with_geometry(status))
     }
 
     async fn stats(&self) -> Result<v1::Stats, Status> {
