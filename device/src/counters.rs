@@ -9,7 +9,7 @@ use p3_tables::{ReleaseId, Status};
 
 use crate::state::Program;
 
-/// The counts start with those of `ok`, `truncated`, `malformed` and `beyond_window`.
+/// The counts start with those of the statuses, by their numbers.
 const STATUSES: usize = 4;
 
 #[derive(Debug)]
@@ -51,8 +51,7 @@ impl Counters {
         tally.clear();
         tally.resize(self.counts.len(), 0);
         for result in results {
-            tally[usize::from(result.status() != Status::Ok)
-                + usize::from(result.status() == Status::Malformed)] += 1;
+            tally[usize::from(result.status().number())] += 1;
             result
                 .layers()
                 .for_each(|layer| tally[self.firsts[layer.place()] + layer.head().get()] += 1);
@@ -75,6 +74,7 @@ impl Counters {
 
     pub fn report(&self, active: bool) -> v1::ReleaseStats {
         let count = |place: usize| self.counts[place].load(Ordering::Relaxed);
+        let ending = |status: Status| count(status.number().into());
         let header = |((layer, header), place): (&(String, String), usize)| v1::HeaderCount {
             layer: layer.clone(),
             header: header.clone(),
@@ -84,10 +84,10 @@ impl Counters {
             spec: self.spec.clone(),
             release: self.release.to_string(),
             active,
-            ok: count(0),
-            truncated: count(1),
-            malformed: count(2),
-            beyond_window: count(3),
+            ok: ending(Status::Ok),
+            truncated: ending(Status::Truncated),
+            malformed: ending(Status::Malformed),
+            beyond_window: ending(Status::BeyondWindow),
             kernel_drops: self.kernel_drops.load(Ordering::Relaxed),
             headers: self
                 .heads

@@ -1,6 +1,6 @@
 //! The same few values from every packet, straight into the caller's rows.
 
-use p3_tables::{Bits, Status};
+use p3_tables::Bits;
 
 use crate::native::{Pipeline, prefetch};
 use crate::results::bits_from;
@@ -19,7 +19,7 @@ pub enum Column {
     Offset(LayerHandle),
     /// The first byte that no recorded layer holds.
     End,
-    /// 0 for ok, 1 for truncated and 2 for malformed.
+    /// The status's [number](p3_tables::Status::number): 0 for ok, 1 truncated and 2 malformed.
     Status,
 }
 
@@ -128,10 +128,7 @@ impl<const N: usize> Extractor<'_, N> {
                     own(place).first().map_or(0, |word| word & u64::from(u32::MAX))
                 }
                 Word::End => result.offset().0.into(),
-                Word::Status => {
-                    u64::from(result.status() != Status::Ok)
-                        + u64::from(result.status() == Status::Malformed)
-                }
+                Word::Status => result.status().number().into(),
             });
         }
     }

@@ -35,7 +35,7 @@ impl State {
     }
 
     pub fn stopped(self, status: Status) -> Self {
-        Self(self.0 | if status == Status::Malformed { 2 } else { 1 } << 48)
+        Self(self.0 | u64::from(status.number()) << 48)
     }
 
     #[inline]
@@ -50,11 +50,7 @@ impl State {
 
     #[inline]
     pub fn status(self) -> Status {
-        match self.0 >> 48 {
-            0 => Status::Ok,
-            1 => Status::Truncated,
-            _ => Status::Malformed,
-        }
+        Status::from_number((self.0 >> 48) as u8).unwrap_or(Status::Malformed)
     }
 }
 

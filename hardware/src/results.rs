@@ -41,13 +41,7 @@ impl Configuration {
             return Err(CoreError::Garbled);
         }
         let (header, offset, above) = fields(result[0]);
-        let status = match above & 7 {
-            0 => Status::Ok,
-            1 => Status::Truncated,
-            2 => Status::Malformed,
-            3 => Status::BeyondWindow,
-            _ => return Err(CoreError::NotRunning),
-        };
+        let status = Status::from_number(above as u8 & 7).ok_or(CoreError::NotRunning)?;
         let name = |id| self.release().header_name(id).map(str::to_owned).ok_or(CoreError::Garbled);
         let mut parsed = Parsed::new(status, offset, header.map(name).transpose()?);
         for (place, record) in result[1..].chunks(geometry.record_words()).enumerate() {

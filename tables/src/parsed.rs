@@ -23,6 +23,23 @@ pub enum Status {
     BeyondWindow,
 }
 
+impl Status {
+    /// Each status, at the place of its [`number`](Self::number).
+    const NUMBERED: [Self; 4] = [Self::Ok, Self::Truncated, Self::Malformed, Self::BeyondWindow];
+
+    /// How engines and the hardware core give it: 0 for `ok`, then upwards in the order above.
+    #[inline]
+    pub fn number(self) -> u8 {
+        self as u8
+    }
+
+    /// The status that has this [`number`](Self::number).
+    #[inline]
+    pub fn from_number(number: u8) -> Option<Self> {
+        Self::NUMBERED.get(usize::from(number)).copied()
+    }
+}
+
 impl fmt::Display for Status {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.pad(match self {
