@@ -147,6 +147,14 @@ fn errors_come_as_one_types_with_columns_in_the_editors_unit() {
 }
 
 #[test]
+fn a_byte_order_mark_that_the_editor_sends_is_a_column() {
+    let (mut editor, text) = (Editor::start(&[]), "\u{feff}const A = 1; const B = A; const C = D;");
+    editor.tell("Open", "marked.p3", text);
+    assert_eq!(columns(&editor.diagnostics("marked.p3")[0]["range"]), [37, 38]);
+    assert_eq!(columns(&editor.ask("hover", "marked.p3", text, "= A|;")["range"]), [24, 25]);
+}
+
+#[test]
 fn a_library_is_checked_in_the_specs_that_import_it() {
     let mut editor = Editor::start(&[]);
     let broken = editor.read("lib/ip.p3").replace("ihl * 4", "ihll * 4");

@@ -4,6 +4,8 @@ use p3_compiler::Place;
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};
 use serde_json::{Value, json};
 
+pub const MARK: char = '\u{feff}';
+
 /// What a column counts.
 #[derive(Clone, Copy)]
 pub enum Unit {
@@ -17,6 +19,8 @@ pub struct Lines {
     pub text: String,
     starts: Vec<usize>,
     unit: Unit,
+    /// The columns of a byte order mark that the editor has before the text.
+    mark: usize,
 }
 
 impl Unit {
@@ -38,10 +42,14 @@ impl Unit {
 }
 
 impl Lines {
-    pub fn new(text: String, unit: Unit) -> Self {
+    pub fn new(text: String, unit: Unit, has_mark: bool) -> Self {
         let starts =
             [0].into_iter().chain(text.match_indices('\n').map(|(end, _)| end + 1)).collect();
-        Self { text, starts, unit }
+        Self { text, starts, unit, mark: if has_mark { unit.of(MARK) } else { 0 } }
+    }
+
+    fn margin(&self, line: usize) -> usize {
+        if line == 0 { self.mark } else { 0 }
     }
 
     /// The offsets of a line's characters and of its end, each with the character there.
@@ -53,18 +61,19 @@ impl Lines {
 
     /// A position past its line's end is at that end.
     pub fn offset(&self, position: &Value) -> Option<usize> {
-        let (line, mut left) = (position["line"].as_u64()?, position["character"].as_u64()?);
+        let (line, column) = (position["line"].as_u64()? as usize, position["character"].as_u64()?);
+        let mut left = column.saturating_sub(self.margin(line) as u64);
         let is_there = |&(_, c): &(usize, char)| {
             left.checked_sub(self.unit.of(c) as u64).map(|rest| left = rest).is_none() || c == '\n'
         };
-        self.line(line as usize).find(is_there).map(|(at, _)| at)
+        self.line(line).find(is_there).map(|(at, _)| at)
     }
 
     fn position(&self, offset: usize) -> Value {
         let line = self.starts.partition_point(|&start| start <= offset) - 1;
         let column: usize =
             self.text[self.starts[line]..offset].chars().map(|c| self.unit.of(c)).sum();
-        json!({ "line": line, "character": column })
+        json!({ "line": line, "character": self.margin(line) + column })
     }
 
     pub fn range(&self, bytes: std::ops::Range<usize>) -> Value {

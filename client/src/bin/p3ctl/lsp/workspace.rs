@@ -10,7 +10,7 @@ use p3_compiler::{
 use p3_files::DiskSources;
 use serde_json::{Value, json};
 
-use super::positions::{Lines, Unit, name_of, uri_of};
+use super::positions::{Lines, MARK, Unit, name_of, uri_of};
 
 /// How many folders, from a library's own upwards, are searched for specs that import it; and how
 /// many specs are taken from them.
@@ -141,7 +141,11 @@ impl Workspace {
 
     pub fn lines(&self, name: &str) -> Lines {
         let file = self.open.read(name).ok();
-        Lines::new(file.as_ref().map(SourceFile::text).unwrap_or_default(), self.unit)
+        // An editor that opens a file hides its mark, unless it has shown us otherwise.
+        let open = self.open.0.get(&identity(name));
+        let has_mark =
+            open.is_some_and(|(_, file)| file.bytes.starts_with(MARK.to_string().as_bytes()));
+        Lines::new(file.as_ref().map(SourceFile::text).unwrap_or_default(), self.unit, has_mark)
     }
 
     /// The open file that a request is about.
