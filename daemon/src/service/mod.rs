@@ -46,9 +46,11 @@ struct Service {
 
 type Reply<T> = Result<Response<T>, Status>;
 
-/// The message, and who sent it, if they have `role`.
+/// The message, and who sent it, if they have `role`. No caller passes for the daemon itself.
 fn admit<T>(request: Request<T>, role: Role) -> Result<(T, String), Status> {
-    Peer::admit(&request, role).map(|actor| (request.into_inner(), actor))
+    let name = Peer::admit(&request, role)?;
+    let actor = if name == p3_deploy::ACTOR { format!("CN={name}") } else { name };
+    Ok((request.into_inner(), actor))
 }
 
 #[tonic::async_trait]

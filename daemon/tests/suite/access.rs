@@ -174,8 +174,8 @@ fn an_operator_who_is_named_like_the_daemon_is_in_the_history_too() {
         .failed("no device was changed");
     let history = ctl(&site, &daemon, "viewer", "history").ok().json();
     assert_eq!(
-        (&history[0]["request_id"], &history[0]["state"]),
-        (&"mine".into(), &"failed".into())
+        ["request_id", "state", "actor"].map(|field| &history[0][field]),
+        ["mine", "failed", "CN=p3d"]
     );
 }
 
