@@ -29,6 +29,18 @@ pub enum Publication {
     Sent,
 }
 
+impl Publication {
+    /// The write that makes `version` the head, unless it is withheld.
+    fn head(self, version: Version) -> Option<(String, Option<Vec<u8>>)> {
+        let (key, watched) = (head_key(&version.spec), self == Self::Watched);
+        (self != Self::Withheld).then(|| (key, encode(&Head { version, watched })))
+    }
+}
+
+fn head_key(spec: &str) -> String {
+    format!("head/{spec}")
+}
+
 pub(crate) fn blob_key(digest: Digest) -> String {
     format!("blob/{digest}")
 }
@@ -84,13 +96,25 @@ impl Ledger {
                 transaction.write.push((key, Some(bytes.to_vec())));
             }
         }
-        if publication != Publication::Withheld {
-            let head = Head { version, watched: publication == Publication::Watched };
-            transaction.write.push((format!("head/{spec}"), encode(&head)));
-        }
+        transaction.write.extend(publication.head(version));
         self.commit(transaction).await?;
         self.remember(release);
         Ok(())
+    }
+
+    /// Makes a release that was withheld its spec's head, writing nothing else. False if it is not
+    /// stored.
+    pub async fn publish(
+        &self,
+        version: Version,
+        publication: Publication,
+    ) -> Result<bool, StoreError> {
+        let _no_sweep = self.sweeping.read().await;
+        if self.read(&release_key(&version), |_| ())?.is_none() {
+            return Ok(false);
+        }
+        let write = publication.head(version).into_iter().collect();
+        self.commit(Transaction { write, ..Transaction::default() }).await.map(|_| true)
     }
 
     fn remember(&self, release: &Arc<Release>) {
@@ -172,7 +196,7 @@ impl Ledger {
 
     /// A spec's last good release.
     pub fn head(&self, spec: &str) -> Result<Option<Head>, StoreError> {
-        self.get(&format!("head/{spec}"))
+        self.get(&head_key(spec))
     }
 
     /// Every spec's last good release.

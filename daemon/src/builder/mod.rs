@@ -1,12 +1,12 @@
 //! The thread that builds watched specs: at once on a change, and for followers once the tree has
 //! settled. It owns all that it works on, and others reach it by message.
 
+mod board;
 mod specs;
 
-use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use std::sync::mpsc::{self, RecvTimeoutError};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::thread;
 use std::time::{Duration, Instant};
 
@@ -14,6 +14,7 @@ use p3_proto::v1;
 use tokio::sync::oneshot;
 use tonic::Status;
 
+use self::board::Board;
 use self::specs::Specs;
 use crate::Daemon;
 use crate::options::Options;
@@ -48,16 +49,6 @@ pub enum BuilderError {
     Thread(#[from] std::io::Error),
     #[error("the builder failed")]
     Failed,
-}
-
-/// How each watched spec stands, less its last good release, which the ledger has.
-#[derive(Clone, Default)]
-pub struct Board(Arc<Mutex<BTreeMap<String, v1::Spec>>>);
-
-impl Board {
-    pub fn specs(&self) -> MutexGuard<'_, BTreeMap<String, v1::Spec>> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
-    }
 }
 
 #[derive(Clone)]

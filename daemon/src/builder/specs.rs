@@ -13,7 +13,7 @@ use p3_store::{Publication, StoreError};
 use tokio::runtime::Handle;
 use tonic::Status;
 
-use super::Board;
+use super::board::{Board, Standing};
 use crate::spec::{Built, Read, Recording, Stamp};
 use crate::watch::{Changes, Found, Tree};
 use crate::{Daemon, convert};
@@ -37,7 +37,7 @@ struct Watched {
     paths: Vec<String>,
     compiler: Compiler,
     reads: Vec<Read>,
-    built: Option<Built>,
+    built: Option<Arc<Built>>,
     /// Whether it must be read again.
     dirty: bool,
     progress: Progress,
@@ -63,7 +63,7 @@ impl Watched {
 
     fn is_publishable(&self, tree: &Tree) -> bool {
         matches!(self.progress, Progress::Built | Progress::Stored)
-            && !self.built.as_ref().is_some_and(Built::fails_cases)
+            && !self.built.as_deref().is_some_and(Built::fails_cases)
             && !self.dirty
             && self.being_written(tree).is_none()
     }
@@ -213,15 +213,14 @@ impl Specs {
                 continue;
             };
             let version = Version { spec: name.clone(), release: release.id() };
-            let ledger = &self.daemon.ledger;
-            let written = ledger.head(name).and_then(|head| match head {
-                Some(head) if head.version == version && head.watched => Ok(()),
-                _ => self.runtime.block_on(ledger.add_release(
-                    name,
-                    release,
-                    &built.sources,
-                    Publication::Watched,
-                )),
+            let (ledger, is_stored) = (&self.daemon.ledger, watched.progress == Progress::Stored);
+            let written = self.runtime.block_on(async {
+                if ledger.head(name)?.is_some_and(|head| head.version == version && head.watched)
+                    || is_stored && ledger.publish(version.clone(), Publication::Watched).await?
+                {
+                    return Ok(());
+                }
+                ledger.add_release(name, release, &built.sources, Publication::Watched).await
             });
             watched.progress =
                 written.map_or_else(|error| unwritten(name, &error), |()| Progress::Published);
@@ -286,27 +285,19 @@ impl Specs {
     }
 
     fn post(&self, tree: &Tree) {
-        let status = |(name, watched): (&String, &Watched)| {
-            let report = watched.built.as_ref().map(|built| &built.report);
+        let standing = |(name, watched): (&String, &Watched)| {
             let held = match (watched.being_written(tree), &watched.progress) {
                 (Some(path), _) => format!("{} is still being written", path.display()),
                 (_, Progress::Unwritten(why)) => why.clone(),
                 (_, Progress::Published) => String::new(),
-                _ if watched.built.as_ref().is_some_and(Built::fails_cases) => {
+                _ if watched.built.as_deref().is_some_and(Built::fails_cases) => {
                     "its cases fail".to_owned()
                 }
                 _ => "the directories have not settled".to_owned(),
             };
-            let diagnostics = report
-                .map(|report| [&report.diagnostics[..], &report.case_errors].concat())
-                .unwrap_or_default();
-            let ok = report.is_some_and(|report| report.ok);
-            (
-                name.clone(),
-                v1::Spec { name: name.clone(), ok, diagnostics, held, ..Default::default() },
-            )
+            (name.clone(), Standing { built: watched.built.clone(), held })
         };
-        *self.board.specs() = self.specs.iter().map(status).collect();
+        self.board.post(self.specs.iter().map(standing).collect());
     }
 }
 
@@ -351,7 +342,7 @@ fn build(
             daemon.cache.pin(name, &built.cache_keys);
         }
         daemon.events.built(&built.report);
-        watched.built = Some(built);
+        watched.built = Some(built.into());
     }
     !(same_count && pairs().all(|(old, new)| old.real_path() == new.real_path()))
 }

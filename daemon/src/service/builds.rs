@@ -59,7 +59,7 @@ impl Service {
             ));
         }
         check_files(&files)?;
-        if self.builder.board.specs().contains_key(&spec) {
+        if self.builder.board.has(&spec) {
             return Err(Status::already_exists(format!(
                 "{spec} is a watched spec; send this one under another name"
             )));
@@ -128,7 +128,7 @@ impl Service {
         let shown = format!("{spec:.200}");
         match self.daemon.ledger.head(spec).map_err(store_error)? {
             Some(head) => Ok(head.version),
-            None if self.builder.board.specs().contains_key(spec) => {
+            None if self.builder.board.has(spec) => {
                 Err(Status::failed_precondition(format!("{shown:?} has no good release yet")))
             }
             None => Err(Status::not_found(format!("there is no spec named {shown:?}"))),

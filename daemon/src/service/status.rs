@@ -31,7 +31,7 @@ impl Daemon {
 impl Service {
     pub(super) fn status(&self) -> Result<v1::GetStatusResponse, Status> {
         let (mut specs, heads) =
-            (self.builder.board.specs().clone(), self.daemon.ledger.heads().map_err(store_error)?);
+            (self.builder.board.specs(), self.daemon.ledger.heads().map_err(store_error)?);
         for name in heads.iter().filter(|head| !head.watched).map(|head| &head.version.spec) {
             specs.entry(name.clone()).or_insert_with(|| v1::Spec {
                 name: name.clone(),
