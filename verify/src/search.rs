@@ -39,9 +39,11 @@ struct Reading {
 /// A packet and input registers.
 #[derive(Clone, Default)]
 pub(crate) struct Witness {
-    length: u64,
+    pub length: u64,
     /// By offset; the others are 0.
     bytes: BTreeMap<u64, u8>,
+    /// Likewise, the bits that have been given a value. No answer depends on the others.
+    settled: BTreeMap<u64, u8>,
     /// Those that are not 0.
     pub inputs: Vec<(String, RegisterValue)>,
 }
@@ -51,6 +53,20 @@ impl Witness {
     pub fn packet(&self) -> Option<Vec<u8>> {
         let byte = |at| self.bytes.get(&at).copied().unwrap_or(0);
         (self.length <= LONGEST_WITNESS.0.into()).then(|| (0..self.length).map(byte).collect())
+    }
+
+    fn settle(&mut self, (at, place): (u64, u8), value: bool) {
+        *self.settled.entry(at).or_default() |= 1 << place;
+        *self.bytes.entry(at).or_default() |= u8::from(value) << place;
+    }
+
+    /// Gives a field of the packet this value, unless any of its bits has one.
+    pub fn suggest(&mut self, offset: Bits, width: Bits, value: u64) {
+        let bits = (offset.0..offset.0 + width.0).map(|bit| ((bit / 8).into(), 7 - bit as u8 % 8));
+        let is_settled = |(at, place)| self.settled.get(&at).is_some_and(|b| b >> place & 1 == 1);
+        if !bits.clone().any(is_settled) {
+            bits.rev().zip(0..).for_each(|(bit, nth)| self.settle(bit, value >> nth & 1 == 1));
+        }
     }
 }
 
@@ -159,9 +175,7 @@ impl Search {
             return Err(clashes);
         }
         let mut found = Witness { length, ..Witness::default() };
-        for ((at, place), _) in bits.into_iter().filter(|(_, (value, _))| *value) {
-            *found.bytes.entry(at).or_default() |= 1 << place;
-        }
+        bits.into_iter().for_each(|(bit, (value, _))| found.settle(bit, value));
         for (name, word) in &self.inputs {
             let value = RegisterValue::from_words(word.chunks(64).map(|part| solver.number(part)));
             found.inputs.extend((value.width().0 > 0).then(|| (name.clone(), value)));

@@ -2,6 +2,7 @@
 
 mod describe;
 mod only;
+mod plausible;
 mod questions;
 mod side_by_side;
 
@@ -270,25 +271,36 @@ impl Listing<'_> {
     fn confirm(
         &mut self,
         question: &Question<'_>,
-        witness: Witness,
+        mut witness: Witness,
     ) -> Result<Option<Difference>, DiffError> {
+        if let Some(bare) = witness.packet() {
+            let results = self.replay(&bare, &witness.inputs)?;
+            results.iter().for_each(|parsed| plausible::fill(&mut witness, parsed));
+        }
         let Some(packet) = witness.packet() else {
             let limit = LONGEST_WITNESS.0 >> 10;
             self.unfinished =
                 Some(format!("a difference seems to need a packet above the limit of {limit} KiB"));
             return Ok(None);
         };
-        let [old, new] = self.replays.each_mut().map(|(release, replay)| {
-            let mut setup = self.setup.clone();
-            setup.inputs.clone_from(&witness.inputs);
-            setup
-                .inputs
-                .retain(|(name, _)| release.manifest().inputs.iter().any(|own| own.name == *name));
-            replay.parse(&packet, &setup)
-        });
-        let (old, new) = (old?, new?);
+        let [old, new] = self.replay(&packet, &witness.inputs)?;
         let said = question.about.describe(&old, &new);
         let (kind, message) = said.ok_or_else(|| DiffError::Unconfirmed(hex(&packet)))?;
         Ok(Some(Difference { kind, message, packet, inputs: witness.inputs, old, new }))
+    }
+
+    /// What the old and the new make of a packet, each given the inputs that it has.
+    fn replay(
+        &mut self,
+        packet: &[u8],
+        inputs: &[(String, RegisterValue)],
+    ) -> Result<[Parsed; 2], SetupError> {
+        let [old, new] = self.replays.each_mut().map(|(release, replay)| {
+            let has = |name: &str| release.manifest().inputs.iter().any(|own| own.name == name);
+            let mut setup = self.setup.clone();
+            setup.inputs = inputs.iter().filter(|(name, _)| has(name)).cloned().collect();
+            replay.parse(packet, &setup)
+        });
+        Ok([old?, new?])
     }
 }
