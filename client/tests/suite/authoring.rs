@@ -5,7 +5,7 @@ use std::os::unix::fs::{PermissionsExt, symlink};
 use std::process::Command;
 
 use p3_testkit::process::Ran;
-use p3_testkit::site::Site;
+use p3_testkit::site::{Site, string};
 
 use crate::text;
 
@@ -154,4 +154,61 @@ fn explain_knows_each_code() {
     );
     assert_eq!(site.ctl("explain").ok().lines().len(), p3_compiler::Code::ALL.len());
     text(&site, "explain E9999").failed("there is no code E9999");
+}
+
+#[test]
+fn a_directory_stands_for_the_files_in_it() {
+    let site = Site::with_examples();
+    assert_eq!(site.ctl("fmt --check specs").ok().lines().len(), 11);
+    text(&site, "check specs --deny warnings").ok();
+    text(&site, "test specs").failed("specs: there is no spec with cases in it");
+    text(&site, "test specs/edge.p3 --generate").ok();
+    assert_eq!(site.json("test specs")["file"], "specs/edge.p3t");
+    assert_eq!(site.ctl("test specs --coverage specs/sample.pcap").ok().lines().len(), 5);
+
+    site.edit("edge.p3", "mov ttl, v4.ttl;", "mov ttl, v4.tll;");
+    let checked = text(&site, "check specs").failed("specs/edge.p3: 1 error");
+    assert!(checked.out.contains("specs/full.p3: ok"));
+}
+
+#[test]
+fn missed_rows_name_what_they_test() {
+    let spec = "lreglen = 6 bytes; creglen = 2 bytes; pset = { p }; lset = { a, b };
+        port = IRF[3:0];
+        protocol p { fields = { x : 4; y : 12; } }
+        a { B0Registers { r = IRF[9:2]; } p h;
+            cellA { next_header = p; if (port == 2) bypass = 2; endif } cellB0 { mov r, h.y[7:0]; } }
+        b { p h; p g after h;
+            cellA { if (h.x ++ h.y[11:8] == 0x12 && g.y[0] == 1 && r == 7) bypass = 2; endif } }";
+    let site = Site::with(&[("s.p3", spec)]);
+    site.copy(&p3_testkit::root().join("examples"), "examples");
+    text(&site, "compile specs/s.p3 --emit image -o s.p3i").ok();
+    let missed = |file: &str| {
+        let coverage = site.json(&format!("test {file} --coverage examples/sample.pcap"));
+        let rows = coverage["missed"].as_array().unwrap().iter();
+        rows.flat_map(|row| row["tests"].as_array().unwrap()).map(string).collect::<Vec<_>>()
+    };
+    let fields = ["h.x == 0x1", "h.y[11:8] == 0x2", "g.y[0] == 0x1"];
+    assert_eq!(missed("specs/s.p3"), [&["port == 0x2"], &fields[..], &["r == 0x7"]].concat());
+    assert_eq!(missed("s.p3i"), ["port == 0x2", "h[15:8] == 0x12", "g[0] == 0x1", "r == 0x7"]);
+}
+
+#[test]
+fn a_reader_that_goes_away_changes_no_status_and_cuts_no_work_short() {
+    let broken = "const A = B;\n".repeat(900);
+    let site = Site::with(&[
+        ("broken.p3", &broken),
+        ("tidy.p3", "const A = 1;\n"),
+        ("z.p3", "const  A = 1;"),
+    ]);
+    let unread = |words: &str| {
+        let (reader, writer) = std::io::pipe().unwrap();
+        drop(reader);
+        site.ctl_command(words).stdout(writer).status().unwrap().code()
+    };
+    assert_eq!(unread("check specs/broken.p3"), Some(1));
+    let many = "specs/tidy.p3 ".repeat(2000);
+    assert_eq!(unread(&format!("fmt --check {many} specs/z.p3")), Some(1));
+    assert_eq!(unread(&format!("fmt {many} specs/z.p3")), Some(0));
+    assert_eq!(fs::read_to_string(site.path("specs/z.p3")).unwrap(), "const A = 1;\n");
 }

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use p3_compiler::{Code, Compiler, Sources, is_spec};
-use p3_files::DiskSources;
+use p3_files::{DiskSources, Found};
 use p3_proto::v1;
 use p3_store::records::Version;
 use p3_store::{Publication, StoreError};
@@ -15,7 +15,7 @@ use tonic::Status;
 
 use super::board::{Board, Standing};
 use crate::spec::{Built, Read, Recording, Stamp};
-use crate::watch::{Changes, Found, Tree};
+use crate::watch::{Changes, Tree};
 use crate::{Daemon, convert};
 
 /// How far a spec's newest release has got.

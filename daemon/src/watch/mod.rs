@@ -4,7 +4,6 @@
 //! Events are only hints. What a build uses is always read from disk, and a look at the whole tree
 //! every so often covers for events that never come.
 
-mod discover;
 mod writers;
 
 use std::collections::HashSet;
@@ -15,8 +14,8 @@ use std::time::Instant;
 
 use notify::event::{AccessKind, AccessMode, CreateKind, ModifyKind, RemoveKind};
 use notify::{Event, EventKind, EventKindMask, RecommendedWatcher, RecursiveMode, Watcher};
+use p3_files::{Found, has_spec_ending};
 
-pub use self::discover::Found;
 pub use self::writers::Writers;
 
 /// What may have changed since it was last taken.
@@ -119,7 +118,7 @@ impl Tree {
 
     /// The files that may be specs.
     pub fn discover(&self) -> Vec<Found> {
-        discover::walk(&self.directories(), &self.state)
+        p3_files::walk(&self.directories(), Some(&self.state))
     }
 
     /// Sets the watch anew on each root that is no longer the directory being watched.
@@ -164,7 +163,7 @@ impl Tree {
     fn is_source(&self, path: &Path) -> bool {
         self.sources.contains(path)
             || self.is_visible(path)
-                && (discover::has_spec_ending(path)
+                && (has_spec_ending(path)
                     || path.extension() == Some(p3_verify::CASES_ENDING.as_ref()))
     }
 

@@ -63,6 +63,19 @@ fn wireshark_opens_the_witnesses() {
         .map(|found| string(&found["packet"]).len() / 2);
     assert!(lengths.len() > 3);
     assert_eq!(read.lines(), lengths.map(serde_json::Value::from).collect::<Vec<_>>());
+
+    site.copy(&site.path("specs"), "before");
+    site.edit("lib/transport.p3", "dport == 4789", "dport == 4789 || dport == 9");
+    let dissected = |assumed: &str| {
+        let diff = "diff before/datacenter.p3 specs/datacenter.p3 --witness w.pcap --assume";
+        site.ctl(&format!("{diff} {assumed}")).failed("");
+        let mut tshark = Command::new("tshark");
+        tshark.args(["-c", "1", "-T", "fields", "-e", "udp.dstport", "-e", "udp.length", "-r"]);
+        Ran::of(tshark.arg(site.path("w.pcap"))).ok().out.trim().to_owned()
+    };
+    assert_eq!(dissected("eth.type==0x800"), "9\t8");
+    // What was asked for is not made more plausible.
+    assert_eq!(dissected("eth.type==0x800&&v4.version==0"), "");
 }
 
 #[test]
@@ -179,6 +192,7 @@ fn generated_cases_cover_what_a_capture_misses() {
     assert!(
         missed.iter().any(|row| is_udp(&row) && row["source"][0]["file"] == "specs/lib/link.p3")
     );
+    assert!(missed.iter().any(|row| row["tests"] == serde_json::json!(["eth.type == 0x88a8"])));
 
     let kept = "// mine\ncase nothing\npacket =\nstatus = truncated";
     site.save("edge.p3t", kept);

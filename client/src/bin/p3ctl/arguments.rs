@@ -44,8 +44,9 @@ pub enum Command {
     /// Report a spec's errors and warnings
     #[command(after_help = "Example:\n  p3ctl check examples/full.p3")]
     Check {
-        /// A spec or a library
-        file: String,
+        /// Specs, libraries, or directories of them
+        #[arg(value_name = "FILE", required = true)]
+        files: Vec<String>,
         #[command(flatten)]
         lints: p3_files::LintFlags,
     },
@@ -73,6 +74,20 @@ pub enum Command {
     Lsp(crate::lsp::LspArgs),
     #[command(flatten)]
     Remote(Remote),
+}
+
+impl Command {
+    /// Whether it prints for as long as there is input.
+    pub fn is_stream(&self) -> bool {
+        match self {
+            Self::Parse { .. } | Self::Lsp(_) => true,
+            Self::Remote(Remote::Events | Remote::Status { watch: true }) => true,
+            Self::Remote(Remote::Device(command)) => {
+                matches!(command, DeviceCommand::Parse { .. } | DeviceCommand::Tap { .. })
+            }
+            _ => false,
+        }
+    }
 }
 
 /// The commands that need a daemon.

@@ -11,12 +11,13 @@ use serde_json::{Value, json};
 
 use crate::failure::{Done, Failure};
 use crate::output::{Output, write_file};
+use crate::paths::each_file;
 
 /// Lay specs and libraries out in the one style
 #[derive(Args)]
-#[command(after_help = "Example:\n  p3ctl fmt --check examples/*.p3")]
+#[command(after_help = "Example:\n  p3ctl fmt --check examples")]
 pub struct FmtArgs {
-    /// The files; `-` is standard input to standard output
+    /// Files, or directories of them; `-` is standard input to standard output
     #[arg(value_name = "FILE", required = true)]
     files: Vec<String>,
     /// Change nothing, and fail if a file is not in the style
@@ -25,7 +26,7 @@ pub struct FmtArgs {
 }
 
 pub fn format(arguments: &FmtArgs, out: &mut Output) -> Done {
-    out.each_file(&arguments.files, |name, out| {
+    each_file(&arguments.files, out, |name, out| {
         let file = if name == "-" {
             let mut bytes = Vec::new();
             io::stdin().take(u64::from(limits::FILE.0) + 1).read_to_end(&mut bytes)?;
@@ -37,7 +38,10 @@ pub fn format(arguments: &FmtArgs, out: &mut Output) -> Done {
             Ok(tidy) => tidy,
             Err(errors) => {
                 out.diagnostics_as_result(&errors)?;
-                return Err(Failure::file(&file.name, "it has syntax errors, and is left as it is"));
+                return Err(Failure::file(
+                    &file.name,
+                    "it has syntax errors, and is left as it is",
+                ));
             }
         };
         let differs = tidy != *file.bytes;
@@ -50,7 +54,11 @@ pub fn format(arguments: &FmtArgs, out: &mut Output) -> Done {
         if out.is_json {
             out.json(&json!({ "file": name, "changed": differs }))?;
         } else if differs {
-            out.line(format!("{}: {}", file.name, if arguments.check { "not in the style" } else { "formatted" }))?;
+            out.line(format!(
+                "{}: {}",
+                file.name,
+                if arguments.check { "not in the style" } else { "formatted" }
+            ))?;
         }
         if differs && arguments.check { Err(Failure::SHOWN) } else { Ok(()) }
     })

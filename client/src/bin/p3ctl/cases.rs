@@ -6,9 +6,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use clap::Args;
-use p3_compiler::{Build, SourceError, SourceFile, Sources};
+use p3_compiler::{Build, SourceError, SourceFile, Sources, is_spec};
 use p3_engine::{Batch, Parser};
-use p3_files::DiskSources;
+use p3_files::{DiskSources, SPEC_ENDINGS};
 use p3_tables::model::Cell;
 use p3_tables::{MatchedRow, Release, Setup};
 use p3_verify::{CASES_ENDING, Cases, cases_path, row_packets};
@@ -17,17 +17,19 @@ use serde_json::{Value, json};
 use crate::arguments::SetupArgs;
 use crate::failure::{Done, Failure};
 use crate::load::load;
-use crate::offline::RowSources;
 use crate::output::{Output, count, write_file};
 use crate::packets::Packets;
+use crate::paths::each_file_where;
+use crate::rows::{RowSources, RowTests};
 
 /// Run the test cases that sit beside a spec, in NAME.p3t
 #[derive(Args)]
 #[command(after_help = "Examples:
-  p3ctl test examples/full.p3
+  p3ctl test examples/full.p3 --generate
+  p3ctl test examples
   p3ctl test examples/full.p3 --coverage examples/sample.pcap")]
 pub struct TestArgs {
-    /// Specs
+    /// Specs, or directories of them
     #[arg(value_name = "FILE", required = true)]
     files: Vec<String>,
     /// First add a case for every reachable row that no case hits, expecting what it gets now
@@ -49,10 +51,17 @@ pub fn run(arguments: &TestArgs, out: &mut Output) -> Done {
             "--start and --set go with --coverage; a case has lines for them".into(),
         ));
     }
-    out.each_file(&arguments.files, |file, out| {
+    let has_cases = |file: &str| Path::new(&cases_path(file)).exists();
+    let is_spec = |file: &str| DiskSources::anywhere().read(file).is_ok_and(|f| is_spec(&f.bytes));
+    let wanted: (&str, &dyn Fn(&str) -> bool) =
+        match arguments.generate || arguments.coverage.is_some() {
+            true => ("spec", &is_spec),
+            false => ("spec with cases", &has_cases),
+        };
+    each_file_where(wanted, &arguments.files, out, |file, out| {
         // Naming the cases means their spec.
         let spec = file.strip_suffix(CASES_ENDING).and_then(|stem| {
-            ["p3", "ppp"]
+            SPEC_ENDINGS
                 .map(|ending| format!("{stem}{ending}"))
                 .into_iter()
                 .find(|spec| Path::new(spec).exists())
@@ -205,11 +214,13 @@ impl Subject<'_> {
             .then(|| row_packets(self.release, self.limit));
         let unreachable: BTreeSet<_> =
             known.into_iter().flat_map(|made| made.unreachable).collect();
-        let (sources, total) =
-            (RowSources::new(self.release, self.build), hit.len() + missed.len());
+        let (sources, tests) =
+            (RowSources::new(self.release, self.build), RowTests::new(self.release, self.build));
+        let total = hit.len() + missed.len();
         if out.is_json {
             let each = missed.iter().map(|row| {
                 let mut value = json!(sources.row(*row));
+                value["tests"] = tests.of(*row).into();
                 value["unreachable"] = unreachable.contains(row).into();
                 value
             });
@@ -220,15 +231,20 @@ impl Subject<'_> {
                 (sources.row(*missed), self.release.layers()[missed.layer].tables());
             let header =
                 &tables.heads[tables.cell(missed.cell).rows[missed.row].head.get()].protocol;
-            let branch = row
-                .source
-                .last()
-                .map(|at| format!("{}:{}: {}", at.file, at.line, at.excerpt.marked));
-            let note = if unreachable.contains(missed) { "(no packet can) " } else { "" };
-            let branch = format!("{note}{}", branch.unwrap_or_default());
-            [row.layer.to_owned(), row.cell.to_owned(), row.row.to_string(), header.clone(), branch]
+            let branch = row.source.last().map(|at| format!("{}:{}", at.file, at.line));
+            let tests = Some(tests.of(*missed).join(" && ")).filter(|tests| !tests.is_empty());
+            let note = if unreachable.contains(missed) { " (no packet can)" } else { "" };
+            [
+                row.layer.to_owned(),
+                row.cell.to_owned(),
+                row.row.to_string(),
+                header.clone(),
+                branch.unwrap_or_else(|| "-".to_owned()),
+                format!("{}{note}", tests.as_deref().unwrap_or("any other")),
+            ]
         };
-        out.table(["LAYER", "CELL", "ROW", "HEADER", "BRANCH"], missed.iter().map(line))?;
+        let headings = ["LAYER", "CELL", "ROW", "HEADER", "BRANCH", "MATCHES"];
+        out.table(headings, missed.iter().map(line))?;
         out.line(format!(
             "{}: {} hit {} of {}",
             self.file,

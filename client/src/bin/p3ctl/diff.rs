@@ -114,12 +114,8 @@ fn compare(arguments: DiffArgs, server: &Server, out: &mut Output) -> Result<Ver
         write_pcap(&mut capture, link_type(options.start.as_deref()), &packets)?;
         write_file(path, &capture)?;
     }
-    // A reader that has gone away changes no verdict.
-    match if out.is_json { out.json(&found) } else { print(&found, out) }.and_then(|()| out.flush())
-    {
-        Ok(()) | Err(Failure::ReaderGone) => Ok(found.verdict),
-        Err(failure) => Err(failure),
-    }
+    if out.is_json { out.json(&found) } else { print(&found, out) }?;
+    out.flush().map(|()| found.verdict)
 }
 
 /// Ethernet, unless the packets start with IP.

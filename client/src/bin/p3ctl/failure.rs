@@ -13,7 +13,7 @@ pub enum Failure {
     /// The reason has been printed already, and this is the status.
     #[error("failed")]
     Exit(u8),
-    /// Standard output was closed, as by `head`. This is no failure of ours.
+    /// A stream's standard output was closed, as by `head`. This is no failure of ours.
     #[error("standard output is closed")]
     ReaderGone,
     #[error("{0}")]

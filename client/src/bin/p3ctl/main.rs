@@ -15,7 +15,9 @@ mod lsp;
 mod offline;
 mod output;
 mod packets;
+mod paths;
 mod rollouts;
+mod rows;
 mod status;
 mod views;
 mod watch;
@@ -71,7 +73,9 @@ impl Server {
 
 fn run(Arguments { command, server, .. }: Arguments, out: &mut Output) -> Done {
     match command {
-        Command::Check { file, lints } => offline::check(&file, lints.lints(), out),
+        Command::Check { files, lints } => {
+            paths::each_file(&files, out, |file, out| offline::check(file, lints.lints(), out))
+        }
         Command::Compile(arguments) => compile::run(&arguments, out),
         Command::Parse { file, engine, explain, capture } => {
             offline::parse(&file, engine, explain, &capture, out)
@@ -89,7 +93,7 @@ fn run(Arguments { command, server, .. }: Arguments, out: &mut Output) -> Done {
 
 fn main() -> ExitCode {
     let arguments: Arguments = p3_process::parse_flags();
-    let mut out = Output::new(arguments.format);
+    let mut out = Output::new(arguments.format, arguments.command.is_stream());
     let done = run(arguments, &mut out);
     match done.and(out.flush()) {
         Ok(()) | Err(Failure::ReaderGone) => ExitCode::SUCCESS,

@@ -1,16 +1,15 @@
 //! The commands that need no daemon.
 
-use p3_compiler::{Build, Compiler, Lints, Place};
+use p3_compiler::{Build, Compiler, Lints};
 use p3_engine::{Batch, Parser};
 use p3_files::DiskSources;
-use p3_tables::model::Cell;
-use p3_tables::{MatchedRow, Release};
 
 use crate::arguments::{CaptureArgs, Engine};
 use crate::failure::{Done, Failure};
 use crate::load::load;
 use crate::output::{Output, count};
-use crate::packets::{Packets, Printer, Row};
+use crate::packets::{Packets, Printer};
+use crate::rows::RowSources;
 
 pub fn check(file: &str, lints: Lints, out: &mut Output) -> Done {
     let build = Compiler::with_lints(lints).build(file, &DiskSources::anywhere());
@@ -71,28 +70,4 @@ pub fn parse(
     drop(packets);
     printer.finish(out);
     Ok(())
-}
-
-/// The branches that lead to each row, by layer and cell.
-pub struct RowSources<'a> {
-    release: &'a Release,
-    places: Vec<[Vec<Vec<Place>>; 3]>,
-}
-
-impl<'a> RowSources<'a> {
-    pub fn new(release: &'a Release, build: Option<&Build>) -> Self {
-        let of_layer =
-            |layer| build.map(|build| Cell::ALL.map(|cell| build.row_sources(layer, cell)));
-        Self { release, places: (0..release.layers().len()).map_while(of_layer).collect() }
-    }
-
-    pub fn row(&self, MatchedRow { layer, cell, row, .. }: MatchedRow) -> Row<'_> {
-        let source = self.places.get(layer).and_then(|cells| cells[cell.index()].get(row));
-        Row {
-            layer: &self.release.manifest().layers[layer].0,
-            cell: cell.name(),
-            row: row + 1,
-            source: source.map_or(&[], Vec::as_slice),
-        }
-    }
 }

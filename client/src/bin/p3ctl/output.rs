@@ -35,6 +35,23 @@ impl Write for Frame {
     }
 }
 
+/// Takes what is written, even when nobody reads it any more.
+struct Heedless<W>(W);
+
+impl<W: Write> Write for Heedless<W> {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        self.0.write(bytes).or_else(|error| unless_gone(error, bytes.len()))
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        self.0.flush().or_else(|error| unless_gone(error, ()))
+    }
+}
+
+fn unless_gone<T>(error: io::Error, instead: T) -> io::Result<T> {
+    if error.kind() == io::ErrorKind::BrokenPipe { Ok(instead) } else { Err(error) }
+}
+
 /// How a word in a column of states is shown.
 fn style_of(state: &str) -> Style {
     let colour = match state.split(' ').next().unwrap_or_default() {
@@ -49,9 +66,14 @@ fn style_of(state: &str) -> Style {
 }
 
 impl Output {
-    pub fn new(format: Format) -> Self {
+    /// A stream ends when its reader goes away. Any other command goes on to its end, so that its
+    /// work is whole and its exit status true.
+    pub fn new(format: Format, is_stream: bool) -> Self {
+        let stdout = io::stdout().lock();
+        let stdout: Box<dyn Write> =
+            if is_stream { Box::new(stdout) } else { Box::new(Heedless(stdout)) };
         Self {
-            stdout: Box::new(BufWriter::with_capacity(64 << 10, io::stdout().lock())),
+            stdout: Box::new(BufWriter::with_capacity(64 << 10, stdout)),
             is_json: format == Format::Json,
             colour: AutoStream::choice(&io::stdout()) != ColorChoice::Never,
         }
@@ -125,25 +147,6 @@ impl Output {
         self.note(format!("error: {text}"));
     }
 
-    /// Does `work` for each file, going on past those for which it fails.
-    pub fn each_file(
-        &mut self,
-        files: &[String],
-        mut work: impl FnMut(&str, &mut Self) -> Done,
-    ) -> Done {
-        let mut done = Ok(());
-        for file in files {
-            match work(file, self) {
-                Ok(()) => continue,
-                Err(Failure::Exit(_)) => {}
-                Err(Failure::ReaderGone) => return done.and(Err(Failure::ReaderGone)),
-                Err(failure) => self.error(&failure.to_string()),
-            }
-            done = Err(Failure::SHOWN);
-        }
-        done
-    }
-
     /// Diagnostics as rustc prints them, on standard error.
     pub fn diagnostics(&mut self, diagnostics: &[Diagnostic]) {
         let _ = self.stdout.flush();
@@ -163,7 +166,8 @@ impl Output {
     }
 }
 
-/// Writes a file whole, with the permissions that it had, so that a failure leaves what was there. A pipe or a device is just written to.
+/// Writes a file whole, with the permissions that it had, so that a failure leaves what was there.
+/// A pipe or a device is just written to.
 pub fn write_file(path: &Path, bytes: &[u8]) -> Done {
     if fs::symlink_metadata(path).is_ok_and(|found| !found.is_file()) {
         return fs::write(path, bytes).map_err(|error| Failure::file(path, error));

@@ -6,7 +6,6 @@ use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 use indicatif::{ProgressBar, ProgressDrawTarget, ProgressFinish, ProgressStyle};
-use p3_compiler::Place;
 use p3_engine::Batch;
 use p3_files::{Capture, LinkType};
 use p3_tables::{Parsed, Setup, Status};
@@ -14,6 +13,7 @@ use serde::Serialize;
 
 use crate::failure::{Done, Failure};
 use crate::output::{Output, count};
+use crate::rows::Row;
 
 /// A chunk stops growing at this many bytes, so that it fits a call.
 const CHUNK_BYTES: usize = 1 << 20;
@@ -104,17 +104,6 @@ impl Packets {
             Ok(Some(chunk))
         }
     }
-}
-
-/// A row that a packet matched.
-#[derive(Serialize)]
-pub struct Row<'a> {
-    pub layer: &'a str,
-    pub cell: &'static str,
-    /// From 1, as in the assembly.
-    pub row: usize,
-    /// The branches that lead to it.
-    pub source: &'a [Place],
 }
 
 #[derive(Serialize)]

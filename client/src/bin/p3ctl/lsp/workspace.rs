@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use p3_compiler::{
     Build, Compiler, Diagnostic, SourceError, SourceFile, Sources, Symbol, is_spec, outline,
 };
-use p3_files::DiskSources;
+use p3_files::{DiskSources, has_spec_ending};
 use serde_json::{Value, json};
 
 use super::positions::{Lines, MARK, Unit, name_of, uri_of};
@@ -99,9 +99,7 @@ impl Workspace {
         };
         let folders = Path::new(library).ancestors().skip(1).take(SEARCHED.0).filter(within);
         let paths = folders.flat_map(fs::read_dir).flatten().flatten().map(|entry| entry.path());
-        let names = paths.filter(|path| {
-            path.extension().is_some_and(|ending| ending == "p3" || ending == "ppp")
-        });
+        let names = paths.filter(|path| has_spec_ending(path));
         let names = names.filter_map(|path| path.into_os_string().into_string().ok());
         names
             .filter(|name| self.open.read(name).is_ok_and(|file| is_spec(&file.bytes)))

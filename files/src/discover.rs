@@ -3,26 +3,32 @@
 use std::fs;
 use std::path::{Path, PathBuf};
 
-/// How deep below a watched directory specs are looked for.
+/// How deep below a directory specs are looked for.
 const DEPTH: usize = 32;
 
 /// A `.p3` or `.ppp` file.
 pub struct Found {
     /// Its path below its directory, without the ending.
     pub name: String,
+    /// Its path, starting with that directory's.
     pub path: String,
 }
 
+/// The endings of specs and libraries.
+pub const SPEC_ENDINGS: [&str; 2] = ["p3", "ppp"];
+
+/// Whether `path` ends as a spec or a library does.
 pub fn has_spec_ending(path: &Path) -> bool {
-    path.extension().is_some_and(|ending| ending == "p3" || ending == "ppp")
+    path.extension().is_some_and(|ending| SPEC_ENDINGS.iter().any(|known| ending == *known))
 }
 
-/// The files below `directories`, in order of name. Hidden names are passed over, which leaves out
-/// editors' swap files and `.git`. Links to folders are followed while they stay inside.
-pub fn walk(directories: &[PathBuf], state: &Path) -> Vec<Found> {
+/// The files below `directories`, in order of name. The folder with the real path `except` is passed
+/// over, and so are hidden names, which leaves out editors' swap files and `.git`. Links to folders
+/// are followed while they stay inside.
+pub fn walk(directories: &[PathBuf], except: Option<&Path>) -> Vec<Found> {
     let roots: Vec<PathBuf> =
         directories.iter().filter_map(|directory| fs::canonicalize(directory).ok()).collect();
-    let mut walk = Walk { roots: &roots, state, above: Vec::new(), found: Vec::new() };
+    let mut walk = Walk { roots: &roots, except, above: Vec::new(), found: Vec::new() };
     directories.iter().for_each(|directory| walk.folder(directory, ""));
     walk.found.sort_by(|a, b| (&a.name, &a.path).cmp(&(&b.name, &b.path)));
     walk.found.dedup_by(|a, b| a.path == b.path && a.name == b.name);
@@ -31,7 +37,7 @@ pub fn walk(directories: &[PathBuf], state: &Path) -> Vec<Found> {
 
 struct Walk<'a> {
     roots: &'a [PathBuf],
-    state: &'a Path,
+    except: Option<&'a Path>,
     /// The real paths of the folders being walked, so that a link cannot lead round in a circle.
     above: Vec<PathBuf>,
     found: Vec<Found>,
@@ -41,7 +47,7 @@ impl Walk<'_> {
     fn folder(&mut self, path: &Path, prefix: &str) {
         let Ok(real) = fs::canonicalize(path) else { return };
         let inside = self.roots.iter().any(|root| real.starts_with(root))
-            && (self.above.is_empty() || real != self.state);
+            && (self.above.is_empty() || self.except != Some(&real));
         if !inside || self.above.len() > DEPTH || self.above.contains(&real) {
             return;
         }

@@ -1,0 +1,46 @@
+//! The files that a command's arguments stand for.
+
+use std::path::Path;
+
+use crate::failure::{Done, Failure};
+use crate::output::Output;
+
+/// Does `work` for each file, going on past those for which it fails. A directory stands for the
+/// specs and libraries that a daemon would find in it.
+pub fn each_file(
+    paths: &[String],
+    out: &mut Output,
+    work: impl FnMut(&str, &mut Output) -> Done,
+) -> Done {
+    each_file_where((".p3 or .ppp file", &|_| true), paths, out, work)
+}
+
+/// Likewise, but of a directory's files only those that are `wanted`, which `noun` names.
+pub fn each_file_where(
+    (noun, wanted): (&str, &dyn Fn(&str) -> bool),
+    paths: &[String],
+    out: &mut Output,
+    mut work: impl FnMut(&str, &mut Output) -> Done,
+) -> Done {
+    let mut done = Ok(());
+    for path in paths {
+        let mut files = vec![path.clone()];
+        if path != "-" && Path::new(path).is_dir() {
+            let found = p3_files::walk(&[path.into()], None).into_iter().map(|found| found.path);
+            files = found.filter(|file| wanted(file)).collect();
+        }
+        if files.is_empty() {
+            out.error(&Failure::file(path, format_args!("there is no {noun} in it")).to_string());
+            done = Err(Failure::SHOWN);
+        }
+        for file in &files {
+            match work(file, out) {
+                Ok(()) => continue,
+                Err(Failure::Exit(_)) => {}
+                Err(failure) => out.error(&failure.to_string()),
+            }
+            done = Err(Failure::SHOWN);
+        }
+    }
+    done
+}

@@ -1,0 +1,149 @@
+//! A table's rows in the terms of the spec that they came from.
+
+use std::collections::HashMap;
+
+use p3_compiler::{Build, Place, SymbolKind, outline};
+use p3_tables::model::{Cell, Pin, Register, Segment, Source, Test};
+use p3_tables::{Bits, MatchedRow, Release};
+use serde::Serialize;
+
+/// Where a row is, and what made it.
+#[derive(Serialize)]
+pub struct Row<'a> {
+    pub layer: &'a str,
+    pub cell: &'static str,
+    /// From 1, as in the assembly.
+    pub row: usize,
+    /// The branches that lead to it.
+    pub source: &'a [Place],
+}
+
+/// The branches that lead to each row, by layer and cell.
+pub struct RowSources<'a> {
+    release: &'a Release,
+    places: Vec<[Vec<Vec<Place>>; 3]>,
+}
+
+impl<'a> RowSources<'a> {
+    pub fn new(release: &'a Release, build: Option<&Build>) -> Self {
+        let of_layer =
+            |layer| build.map(|build| Cell::ALL.map(|cell| build.row_sources(layer, cell)));
+        Self { release, places: (0..release.layers().len()).map_while(of_layer).collect() }
+    }
+
+    pub fn row(&self, MatchedRow { layer, cell, row, .. }: MatchedRow) -> Row<'_> {
+        let source = self.places.get(layer).and_then(|cells| cells[cell.index()].get(row));
+        Row {
+            layer: &self.release.manifest().layers[layer].0,
+            cell: cell.name(),
+            row: row + 1,
+            source: source.map_or(&[], Vec::as_slice),
+        }
+    }
+}
+
+/// Bits that have a name: a field, a whole instance or a register.
+type Named = (String, Segment);
+
+/// What rows test, by the names of fields where the source is known.
+pub struct RowTests<'a> {
+    release: &'a Release,
+    /// By the names of layer and instance.
+    protocols: HashMap<(String, String), String>,
+    /// By protocol, from its first bit.
+    fields: HashMap<String, Vec<Named>>,
+}
+
+impl<'a> RowTests<'a> {
+    pub fn new(release: &'a Release, build: Option<&Build>) -> Self {
+        let mut names = Self { release, protocols: HashMap::new(), fields: HashMap::new() };
+        for symbol in outline(build.map_or(&[], Build::files)) {
+            let (name, owner) = (symbol.name, symbol.owner.unwrap_or_default());
+            match symbol.kind {
+                SymbolKind::Instance(protocol) => {
+                    names.protocols.insert((owner, name), protocol);
+                }
+                SymbolKind::Field { offset, width, .. } => {
+                    let bits = Segment { source: Source::Packet, offset, width };
+                    names.fields.entry(owner).or_default().push((name, bits));
+                }
+                _ => {}
+            }
+        }
+        names
+    }
+
+    /// Comparisons such as `eth.type[15:8] == 0x92`, all of which hold if the row matches.
+    pub fn of(&self, at: MatchedRow) -> Vec<String> {
+        let tables = self.release.layers()[at.layer].tables();
+        let row = &tables.cell(at.cell).rows[at.row];
+        let head = &tables.heads[row.head.get()];
+        let pins = [&head.instance].into_iter().chain(&head.followers);
+        let names: Vec<_> =
+            pins.flat_map(|pin| self.pin(at.layer, pin)).chain(self.previous(at.layer)).collect();
+        row.tests.iter().flat_map(|test| spell(*test, &names)).collect()
+    }
+
+    /// An instance's fields, and after them the whole of it.
+    fn pin(&self, layer: usize, pin: &Pin) -> Vec<Named> {
+        let key = (self.release.manifest().layers[layer].0.clone(), pin.name.clone());
+        let fields = self.protocols.get(&key).and_then(|protocol| self.fields.get(protocol));
+        let offset = pin.offset.bits();
+        let field = |(name, bits): &Named| {
+            (format!("{}.{name}", pin.name), Segment { offset: offset + bits.offset, ..*bits })
+        };
+        let whole = Segment { source: Source::Packet, offset, width: pin.size.bits() };
+        fields.into_iter().flatten().map(field).chain([(pin.name.clone(), whole)]).collect()
+    }
+
+    /// The registers that a layer can read.
+    fn previous(&self, layer: usize) -> Vec<Named> {
+        let manifest = self.release.manifest();
+        let named = |base: Bits, Register { name, bits }: &Register| {
+            let (offset, width) = (base + bits.offset, bits.width);
+            (name.clone(), Segment { source: Source::Previous, offset, width })
+        };
+        let Some(before) = layer.checked_sub(1) else {
+            return manifest.inputs.iter().map(|input| named(Bits(0), input)).collect();
+        };
+        let of_cell = |cell: Cell| {
+            let registers = &self.release.layers()[before].tables().cell(cell).registers;
+            registers.iter().map(move |one| named(cell.base(manifest.register_file), one))
+        };
+        Cell::ALL.into_iter().flat_map(of_cell).collect()
+    }
+}
+
+/// The lowest bit of `whole`'s value that `part` holds.
+fn low_bit(whole: Segment, part: Segment) -> Bits {
+    match whole.source {
+        Source::Packet => whole.end() - part.end(),
+        Source::Previous => part.offset - whole.offset,
+    }
+}
+
+/// `test` as a comparison for each name that it covers. The first of `names` to hold a bit names it.
+fn spell(Test { segment, value }: Test, names: &[Named]) -> Vec<String> {
+    let (mut offset, mut comparisons) = (segment.offset, Vec::new());
+    while offset < segment.end() {
+        let holds = |(_, bits): &&Named| {
+            bits.source == segment.source && (bits.offset..bits.end()).contains(&offset)
+        };
+        let named = names.iter().find(holds);
+        let end = named.map_or(segment.end(), |(_, bits)| bits.end().min(segment.end()));
+        let part = Segment { offset, width: end - offset, ..segment };
+        let name = match named {
+            Some((name, whole)) if *whole == part => name.clone(),
+            Some((name, whole)) => match (low_bit(*whole, part).0, part.width.0) {
+                (low, 1) => format!("{name}[{low}]"),
+                (low, width) => format!("{name}[{}:{low}]", low + width - 1),
+            },
+            // Only tables that were edited by hand test bits that nothing names.
+            None => format!("({:?}, {offset}, {})", segment.source, part.width),
+        };
+        let value = value >> low_bit(segment, part).0 & part.width.mask();
+        comparisons.push(format!("{name} == {value:#x}"));
+        offset = end;
+    }
+    comparisons
+}
