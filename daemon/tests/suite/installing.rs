@@ -54,15 +54,12 @@ fn the_debian_package_does_the_main_job() {
     ["var/lib/dpkg", "run/p3d", "run/p3dev/example"]
         .iter()
         .for_each(|folder| fs::create_dir_all(system.join(folder)).unwrap());
-    let mut dpkg = Command::new("dpkg");
-    dpkg.arg("--root").arg(&system).arg("--log").arg(site.path("dpkg.log"));
-    Ran::of(dpkg.args([
-        "--force-depends",
-        "--force-script-chrootless",
-        "--install",
-        package.trim(),
-    ]))
-    .ok();
+    let dpkg = |action: &str, package: &str| {
+        let mut dpkg = Command::new("dpkg");
+        dpkg.arg("--root").arg(&system).arg("--log").arg(site.path("dpkg.log"));
+        Ran::of(dpkg.args(["--force-depends", "--force-script-chrootless", action, package])).ok()
+    };
+    dpkg("--install", package.trim());
     assert!(fs::read_to_string(system.join("etc/passwd")).unwrap().contains("p3d:"));
     for file in [
         "man/man1/p3ctl-diff.1.gz",
@@ -114,6 +111,14 @@ fn the_debian_package_does_the_main_job() {
         ctl(words);
     }
     assert!(ctl("device parse example sample.pcap").out.contains("l4"));
+
+    let mut systemctl = Command::new("systemctl");
+    Ran::of(systemctl.arg("--root").arg(&system).args(["enable", "p3d", "p3dev@example"])).ok();
+    let wanted = system.join("etc/systemd/system/multi-user.target.wants");
+    assert_eq!(fs::read_dir(&wanted).unwrap().count(), 2);
+    dpkg("--purge", "p3d");
+    assert_eq!(fs::read_dir(&wanted).unwrap().count(), 0);
+    assert!(system.join("var/lib/p3d/ledger.redb").is_file());
 }
 
 #[test]
