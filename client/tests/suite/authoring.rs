@@ -204,7 +204,7 @@ fn a_reader_that_goes_away_changes_no_status_and_cuts_no_work_short() {
     let unread = |words: &str| {
         let (reader, writer) = std::io::pipe().unwrap();
         drop(reader);
-        site.ctl_command(words).stdout(writer).status().unwrap().code()
+        site.ctl_command(words).stdout(writer).output().unwrap().status.code()
     };
     assert_eq!(unread("check specs/broken.p3"), Some(1));
     let many = "specs/tidy.p3 ".repeat(2000);
