@@ -13,9 +13,10 @@ use memmap2::{MmapOptions, MmapRaw};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::net::{AddressFamily, SocketFlags, SocketType, netdevice, socket_with, sockopt};
 
-/// A block holds the largest packet that offloads make.
-const BLOCK: usize = 1 << 20;
-pub(crate) const BLOCKS: usize = 32;
+/// The kernel cuts a packet that does not fit a block. Offloads make up to 64 KiB by default.
+const BLOCK: usize = 256 << 10;
+/// However little each holds, so many outlast a reader that stalls for a second.
+pub(crate) const BLOCKS: usize = 128;
 /// The kernel hands over a block that is not full after this many milliseconds.
 const BLOCK_WAIT: u32 = 8;
 /// A VLAN tag. This much room is kept in front of each packet.

@@ -5,12 +5,14 @@ use std::fs::{self, File};
 use std::io::{BufRead, BufReader};
 use std::os::fd::{AsRawFd, OwnedFd};
 use std::process::Command;
+use std::time::Duration;
 
 use p3_testkit::frames::{self, Frame};
 use p3_testkit::process::{PATIENCE, Ran, Running, program};
 use p3_testkit::site::{Site, string};
 use p3ctl::v1;
 use rustix::net::{AddressFamily, SendFlags, SocketType};
+use rustix::process::Signal;
 
 /// Moves this thread, and the processes that it starts, to a new namespace with no other traffic.
 fn isolate() {
@@ -126,6 +128,25 @@ fn live_results_equal_a_files_even_after_the_interface_was_away() {
     .failed("CAP_NET_RAW");
 }
 
+/// Each packet is late enough to get a block of the ring to itself.
+#[test]
+#[ignore = "needs root and iproute2"]
+fn a_trickle_outlasts_a_stalled_device() {
+    isolate();
+    let (site, socket) = (Site::with_examples(), wire());
+    let _daemon = site.daemon("");
+    let mut device = reading_device(&site, "--output -");
+    site.json("push edge --device edge");
+    device.signal(Signal::STOP);
+    for _ in 0..100 {
+        send(&socket, &frames::sample()[0]);
+        std::thread::sleep(Duration::from_millis(12));
+    }
+    device.signal(Signal::CONT);
+    device.out.wait_for(r#"{"packet":100,"#);
+    assert_eq!(site.json("device stats edge")["releases"][0]["kernel_drops"], 0);
+}
+
 fn numbering_spec(mark: u32) -> String {
     format!(
         "lreglen = 24 bytes; creglen = 8 bytes; pset = {{ eth, tag, ip }}; lset = {{ a, b }};
@@ -143,7 +164,7 @@ fn a_million_packets_through_a_thousand_swaps() {
     const PACKETS: usize = 1_000_000;
     const SWAP_EVERY: usize = 1000;
     /// The sender stays no further ahead of the results, which keeps it to the device's own rate.
-    const AHEAD: usize = 8 * SWAP_EVERY;
+    const AHEAD: usize = 4 * SWAP_EVERY;
     isolate();
     let (site, socket) = (Site::with(&[]), wire());
     let daemon = site.daemon("");
@@ -158,6 +179,10 @@ fn a_million_packets_through_a_thousand_swaps() {
     site.json("push s --device edge");
 
     let (progress, checked) = std::sync::mpsc::channel();
+    let caught_up = || {
+        let heard = checked.recv_timeout(PATIENCE);
+        assert!(heard.is_ok(), "packets are lost: {}", site.json("device stats edge"));
+    };
     let ids = releases.clone();
     let checker = std::thread::spawn(move || {
         let (mut seen, mut by_release) = (vec![false; PACKETS], [0; 2]);
@@ -207,12 +232,11 @@ fn a_million_packets_through_a_thousand_swaps() {
                 .await
                 .unwrap();
             if first >= AHEAD {
-                checked.recv_timeout(PATIENCE).expect("no packet is lost");
+                caught_up();
             }
         }
     });
-    (0..AHEAD / SWAP_EVERY)
-        .for_each(|_| checked.recv_timeout(PATIENCE).expect("no packet is lost"));
+    (0..AHEAD / SWAP_EVERY).for_each(|_| caught_up());
     let by_release = checker.join().unwrap();
     assert!(by_release.iter().all(|&count| count > PACKETS / 10), "{by_release:?}");
     for counted in site.json("device stats edge")["releases"].as_array().unwrap() {
