@@ -149,7 +149,7 @@ impl CoreEntry {
 
     fn compare(&mut self, to: Bits, relation: Relation, sides: [Operand; 2], layout: &Layout) {
         if let [Operand::Constant(left), Operand::Constant(right)] = sides {
-            let holds = if relation == Relation::Greater { left > right } else { left == right };
+            let holds = relation.holds(left, right);
             return self.ones.extend(holds.then_some(to));
         }
         let mut number = 0;

@@ -29,7 +29,10 @@ fn compare(compare: &Compare) -> [u32; 4] {
     const NUMBER: Field = Field { from: 0, width: Bits(0) };
     let [left, right] =
         compare.sides.each_ref().map(|side| side.first().copied().unwrap_or(NUMBER));
-    let relation = if compare.relation == Relation::Greater { 1 } else { 2 };
+    let relation = match compare.relation {
+        Relation::Greater => 1,
+        Relation::Equal => 2,
+    };
     let number = compare.number;
     [field(left, compare.to.0), field(right, relation), number as u32, (number >> 32) as u32]
 }

@@ -4,7 +4,7 @@ use std::fs::{self, File};
 use std::io::{BufRead, BufReader, Write};
 use std::process::Stdio;
 
-use p3_files::{LinkType, write_pcap};
+use p3_capture::{LinkType, write_pcap};
 use p3_testkit::frames;
 use p3_testkit::process::Ran;
 use p3_testkit::site::Site;

@@ -1,9 +1,9 @@
 use std::fs;
 
+use p3_client::Tls;
 use p3_proto::v1::device_service_client::DeviceServiceClient;
 use p3_testkit::process::{Ran, Running};
 use p3_testkit::site::Site;
-use p3ctl::Tls;
 use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, DnType, IsCa, KeyPair};
 use tonic::{Code, Status};
 
@@ -128,8 +128,10 @@ fn only_an_operator_changes_anything() {
                     (caller != "plain").then(|| tls(&site, caller)).as_ref(),
                 ),
             };
-            let (mut control, mut direct) =
-                (p3ctl::Client::new(connect(&daemon)), DeviceServiceClient::new(connect(&device)));
+            let (mut control, mut direct) = (
+                p3_client::Client::new(connect(&daemon)),
+                DeviceServiceClient::new(connect(&device)),
+            );
             let changing = [
                 errors!(control, build add_device update_device remove_device parse_on_device push rollback follow confirm backup),
                 errors!(direct, stage commit abort set_owner parse),

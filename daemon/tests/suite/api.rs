@@ -1,5 +1,5 @@
+use p3_client::v1::{self, event::Kind};
 use p3_testkit::specs::marked;
-use p3ctl::v1::{self, event::Kind};
 use tokio_stream::StreamExt;
 use tonic::Code;
 use tonic_health::pb::{
@@ -68,7 +68,7 @@ fn errors_have_their_status_codes() {
     site.save("broken.p3", "lreglen = ;");
     let daemon = site.daemon("");
     block_on(async {
-        let mut client = p3ctl::connect(&daemon.address.parse().unwrap(), None);
+        let mut client = p3_client::connect(&daemon.address.parse().unwrap(), None);
         let add = |name: &str, address: &str| v1::AddDeviceRequest {
             name: name.into(),
             address: address.into(),
@@ -112,7 +112,7 @@ fn a_release_comes_back_with_its_source() {
     let site = site();
     let daemon = site.daemon("");
     block_on(async {
-        let mut client = p3ctl::connect(&daemon.address.parse().unwrap(), None);
+        let mut client = p3_client::connect(&daemon.address.parse().unwrap(), None);
         let request = sent(p3_testkit::specs::large(8, 200, 1));
         let id = client.build(request.clone()).await.unwrap().into_inner().release;
         let stored = client
@@ -130,7 +130,7 @@ fn a_slow_listener_holds_nobody_up_and_is_told_what_it_missed() {
     let site = site();
     let daemon = site.daemon("");
     block_on(async {
-        let connect = || p3ctl::connect(&daemon.address.parse().unwrap(), None);
+        let connect = || p3_client::connect(&daemon.address.parse().unwrap(), None);
         let mut slow =
             connect().watch_events(v1::WatchEventsRequest {}).await.unwrap().into_inner();
         // Each report quotes the long name, so that the connection's buffers soon fill.

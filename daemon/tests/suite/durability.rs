@@ -2,11 +2,11 @@ use std::fs;
 use std::process::Command;
 use std::time::Duration;
 
+use p3_client::v1::{self, event::Kind};
 use p3_proto::v1::device_service_client::DeviceServiceClient;
 use p3_testkit::process::{Ran, Running};
 use p3_testkit::site::{Site, string};
 use p3_testkit::specs::{large, marked};
-use p3ctl::v1::{self, event::Kind};
 use tonic::Code;
 
 use crate::{block_on, mark_on, save, site};
@@ -21,7 +21,7 @@ fn two_hundred_kills_in_mid_rollout_lose_nothing_and_split_nothing() {
     site.json("push s --device a b c");
     let (mut running, mut kills, mut acknowledged) = (2, [0; 2], Vec::new());
     block_on(async {
-        let connect = || p3ctl::connect(&site.socket("p3d").parse().unwrap(), None);
+        let connect = || p3_client::connect(&site.socket("p3d").parse().unwrap(), None);
         for round in 0.. {
             let (mut client, next) = (connect(), (running + 1) % 3);
             let mut events =

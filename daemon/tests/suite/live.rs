@@ -7,10 +7,10 @@ use std::os::fd::{AsRawFd, OwnedFd};
 use std::process::Command;
 use std::time::Duration;
 
+use p3_client::v1;
 use p3_testkit::frames::{self, Frame};
 use p3_testkit::process::{PATIENCE, Ran, Running, program};
 use p3_testkit::site::{Site, string};
-use p3ctl::v1;
 use rustix::net::{AddressFamily, SendFlags, SocketType};
 use rustix::process::Signal;
 
@@ -209,7 +209,7 @@ fn a_million_packets_through_a_thousand_swaps() {
         by_release
     });
     crate::block_on(async {
-        let mut client = p3ctl::connect(&daemon.address.parse().unwrap(), None);
+        let mut client = p3_client::connect(&daemon.address.parse().unwrap(), None);
         for first in (0..PACKETS).step_by(SWAP_EVERY) {
             for number in first..first + SWAP_EVERY {
                 let frame =

@@ -3,10 +3,10 @@
 use std::fs;
 use std::process::Command;
 
+use p3_client::v1::{self, diff_operand::Source};
 use p3_testkit::process::{Ran, Running};
 use p3_testkit::site::{Site, named, string};
 use p3_testkit::specs::marked;
-use p3ctl::v1::{self, diff_operand::Source};
 
 use crate::{block_on, goes_live, mark_on, save, site};
 
@@ -84,7 +84,7 @@ fn the_api_compares_stored_releases_images_and_sent_specs() {
     let _daemon = site.daemon("");
     let release = save(&site, 1);
     block_on(async {
-        let mut daemon = p3ctl::connect(&site.socket("p3d").parse().unwrap(), None);
+        let mut daemon = p3_client::connect(&site.socket("p3d").parse().unwrap(), None);
         let stored = v1::GetReleaseRequest { spec: "s".into(), release };
         let image = daemon.get_release(stored.clone()).await.unwrap().into_inner().image;
         let sent = |text: String| {

@@ -3,8 +3,8 @@ use std::path::Path;
 use std::time::Duration;
 
 use fastrand::Rng;
+use p3_capture::{Capture, LinkType};
 use p3_compiler::Build;
-use p3_files::{Capture, LinkType};
 use p3_hardware::{Configuration, Core};
 use p3_tables::{Bytes, Parsed, Release, Setup, Status};
 use p3_testkit::model::{Model, SMALL};

@@ -1,8 +1,8 @@
 //! `build` and `releases`.
 
+use p3_client::v1;
 use p3_compiler::{Compiler, SourceError, Sources};
 use p3_files::DiskSources;
-use p3ctl::v1;
 use serde_json::{Value, json};
 
 use crate::failure::{Done, Failure};

@@ -1,6 +1,6 @@
 //! `device` and its subcommands.
 
-use p3ctl::v1;
+use p3_client::v1;
 use serde_json::{Value, json};
 
 use crate::arguments::{CaptureArgs, DeviceCommand};
@@ -15,7 +15,9 @@ impl Session<'_> {
             DeviceCommand::Add { name, address, label, take_over } => {
                 // The daemon's working directory is not ours.
                 let address = match address {
-                    p3ctl::Address::Unix(path) => p3ctl::Address::Unix(std::path::absolute(path)?),
+                    p3_client::Address::Unix(path) => {
+                        p3_client::Address::Unix(std::path::absolute(path)?)
+                    }
                     other => other,
                 };
                 self.daemon

@@ -5,11 +5,11 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use clap::Args;
+use p3_capture::{LinkType, write_pcap};
+use p3_client::v1;
 use p3_compiler::SourceFile;
-use p3_files::{LinkType, write_pcap};
 use p3_tables::Release;
 use p3_verify::{Diff, DiffOptions, Verdict};
-use p3ctl::v1;
 
 use crate::Session;
 use crate::arguments::Server;

@@ -24,7 +24,7 @@ mod watch;
 
 use std::process::ExitCode;
 
-use p3ctl::Address;
+use p3_client::Address;
 
 use crate::arguments::{Arguments, Command, Remote, Server};
 use crate::failure::{Done, Failure};
@@ -32,7 +32,7 @@ use crate::output::Output;
 
 /// A connection to the daemon, and where to print.
 struct Session<'a> {
-    daemon: p3ctl::Client,
+    daemon: p3_client::Client,
     out: &'a mut Output,
 }
 
@@ -65,7 +65,7 @@ impl Server {
             (self.server.clone().map_or_else(Address::find_daemon, Ok)?, self.tls.load()?);
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
         let done = runtime.block_on(async {
-            work(&mut Session { daemon: p3ctl::connect(&address, tls.as_ref()), out }).await
+            work(&mut Session { daemon: p3_client::connect(&address, tls.as_ref()), out }).await
         });
         done.map_err(|failure| failure.at(&address))
     }

@@ -6,8 +6,8 @@ use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 use indicatif::{ProgressBar, ProgressDrawTarget, ProgressFinish, ProgressStyle};
+use p3_capture::{Capture, LinkType};
 use p3_engine::Batch;
-use p3_files::{Capture, LinkType};
 use p3_tables::{Parsed, Setup, Status};
 use serde::Serialize;
 

@@ -4,10 +4,10 @@ use std::collections::BTreeMap;
 use std::hash::{BuildHasher, RandomState};
 
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
+use p3_client::v1::{self, event::Kind};
 use p3_compiler::printable;
 use p3_proto::duration_to;
 use p3_verify::DiffOptions;
-use p3ctl::v1::{self, event::Kind};
 use serde_json::json;
 use tonic::{Code, Response, Status};
 

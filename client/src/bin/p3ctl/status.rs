@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use p3ctl::v1::{self, event::Kind};
+use p3_client::v1::{self, event::Kind};
 use serde_json::{Value, json};
 
 use crate::failure::{Done, Failure};

@@ -1,0 +1,274 @@
+//! Runs one cell's statements for one head, along every path at once.
+
+use std::rc::Rc;
+
+use num_bigint::BigInt;
+use num_traits::ToPrimitive;
+use p3_tables::model::{Bypass, Cell, HeadIndex, Operand, Relation, Target};
+use p3_tables::{Bits, limits};
+
+use super::Lowered;
+use super::cube::{Cube, Rows};
+use super::decide::{Cascade, Style};
+use super::linear::Linear;
+use super::symbolic::{Bit, FLAG_READ, Refusal, Symbol};
+use crate::Code;
+use crate::finding::{Finding, Site};
+use crate::syntax::ast::Name;
+use crate::typed::{Action, Arm, Layer, Statement, Value};
+
+const BROKEN_RUN: Refusal = Refusal(
+    "`lg` and `eq` compare constants and unbroken runs of at most 64 bits",
+    "`mov` the value to a register, and compare that, in parts if need be, in the next layer",
+);
+
+/// What a cell has done so far.
+#[derive(Clone, PartialEq)]
+pub(super) struct State<'a> {
+    pub next: Option<&'a Name>,
+    pub bypass: Bypass,
+    /// In cells B0 and B1, `None` if it differs between cell A's paths.
+    pub head_length: Option<Rc<Linear>>,
+    pub layer_length: Option<Rc<Linear>>,
+    /// Up to the highest declared bit.
+    pub registers: Rc<Vec<Bit>>,
+}
+
+#[derive(Clone)]
+pub(super) struct Outcome<'a> {
+    pub state: State<'a>,
+    /// The branches taken.
+    pub trail: Vec<Site>,
+}
+
+pub(super) type Path<'a> = (Cube, Outcome<'a>);
+
+/// The head's length, if all paths of cell A agree on it.
+pub(super) fn common_head_length(paths: &[Path<'_>]) -> Option<Rc<Linear>> {
+    let mut lengths = paths.iter().map(|(_, outcome)| &outcome.state.head_length);
+    let first = lengths.next()?;
+    first.clone().filter(|_| lengths.all(|other| other == first))
+}
+
+pub(super) struct Run<'a> {
+    pub layer: &'a Layer,
+    pub head: HeadIndex,
+    pub cell: Cell,
+    head_length: Option<Rc<Linear>>,
+    pub style: Style,
+    /// Whether another style may give other rows.
+    pub style_matters: bool,
+    /// The comparing commands met so far.
+    pub flags: Vec<(Relation, Operand, Operand)>,
+    /// What tables cannot hold. The run goes on past each, to find the others.
+    pub refusals: Vec<Finding>,
+}
+
+impl<'a> Run<'a> {
+    /// `head_length` is what cell A settled on; cell A itself starts from the fixed size.
+    pub fn new(
+        layer: &'a Layer,
+        head: HeadIndex,
+        cell: Cell,
+        head_length: Option<Rc<Linear>>,
+    ) -> Self {
+        let size = layer.instance(layer.heads[head.get()].instance).size;
+        let head_length =
+            if cell == Cell::A { Some(Rc::new(BigInt::from(size.0).into())) } else { head_length };
+        let (flags, refusals) = (Vec::new(), Vec::new());
+        Self {
+            layer,
+            head,
+            cell,
+            head_length,
+            style: Style::Taken,
+            style_matters: false,
+            flags,
+            refusals,
+        }
+    }
+
+    pub fn cell(&mut self, style: Style) -> Lowered<Vec<Path<'a>>> {
+        self.style = style;
+        let cell = &self.layer.cells[self.cell.index()];
+        let end = cell.registers.iter().map(|register| register.bits.end().get()).max();
+        let state = State {
+            next: None,
+            bypass: Bypass::None,
+            head_length: self.head_length.clone(),
+            layer_length: None,
+            registers: Rc::new(vec![Bit::Zero; end.unwrap_or(0)]),
+        };
+        let mut paths = vec![(Cube::default(), Outcome { state, trail: Vec::new() })];
+        if self.cell == Cell::A {
+            paths = self.statements(&self.layer.heads[self.head.get()].statements, paths)?;
+        }
+        self.statements(&cell.statements, paths)
+    }
+
+    pub fn refuse(&mut self, site: Site, Refusal(message, help): Refusal) {
+        if self.refusals.len() <= crate::limits::DIAGNOSTICS
+            && self.refusals.iter().all(|other| other.site != site)
+        {
+            self.refusals.push(Finding::new(Code::NoTable, site, message).help(help));
+        }
+    }
+
+    pub fn too_many_rows(&self, site: Site) -> Box<Finding> {
+        let message = format!(
+            "cell {}'s table needs more rows than the limit of {}",
+            self.cell.name(),
+            limits::ROWS
+        );
+        let help =
+            "`if`s in sequence multiply their rows; use `elseif`, or move some to another cell";
+        Box::new(Finding::new(Code::Limit, site, message).help(help))
+    }
+
+    fn statements(
+        &mut self,
+        statements: &'a [Statement],
+        mut paths: Vec<Path<'a>>,
+    ) -> Lowered<Vec<Path<'a>>> {
+        for Statement { site, action } in statements {
+            if let Action::If(arms) = action {
+                paths = self.branch(arms, paths, *site)?;
+                continue;
+            }
+            for (_, outcome) in &mut paths {
+                if let Err(refusal) = self.act(action, &mut outcome.state) {
+                    self.refuse(*site, refusal);
+                }
+            }
+        }
+        Ok(paths)
+    }
+
+    fn branch(
+        &mut self,
+        arms: &'a [Arm],
+        paths: Vec<Path<'a>>,
+        site: Site,
+    ) -> Lowered<Vec<Path<'a>>> {
+        let conditions = |place: usize| arms.get(place).map(|arm| &arm.condition);
+        let mut rows = Rows::new();
+        for (cube, outcome) in paths {
+            let cascade = Cascade {
+                conditions: &conditions,
+                stop: true,
+                listed: true,
+                label: |arm| arm,
+                site,
+            };
+            for (cube, arm) in self.cascade(cascade, cube, &outcome.state)? {
+                if rows.hides(&cube) {
+                    continue;
+                }
+                let mut outcome = outcome.clone();
+                let Some(arm) = arm.map(|place| &arms[place]) else {
+                    rows.push(cube, outcome);
+                    continue;
+                };
+                outcome.trail.push(arm.site);
+                let inner = self.statements(&arm.body, vec![(cube, outcome)])?;
+                let split = inner.len() > 1;
+                for (cube, outcome) in inner {
+                    if !split || !rows.hides(&cube) {
+                        rows.push(cube, outcome);
+                    }
+                }
+                if rows.len() > 2 * limits::ROWS {
+                    return Err(self.too_many_rows(site));
+                }
+            }
+        }
+        let paths = rows.finish(|a, b| a.state == b.state);
+        if paths.len() > limits::ROWS { Err(self.too_many_rows(site)) } else { Ok(paths) }
+    }
+
+    fn act(&mut self, action: &'a Action, state: &mut State<'a>) -> Result<(), Refusal> {
+        match action {
+            Action::NextHeader(name) => state.next = Some(name),
+            Action::Bypass(bypass) => state.bypass = *bypass,
+            Action::HeadLength(value) | Action::LayerLength(value) | Action::Write(_, value)
+                if self.names_absent(value) => {}
+            Action::Compare(_, _, sides) if sides.iter().any(|side| self.names_absent(side)) => {}
+            Action::HeadLength(value) => state.head_length = Some(self.length(value, state)?),
+            Action::LayerLength(value) => state.layer_length = Some(self.length(value, state)?),
+            Action::Write(targets, value) => {
+                let wire = self.symbol(value, state)?.into_wire()?;
+                let mut low: usize = targets.iter().map(|target| target.width.get()).sum();
+                for target in targets {
+                    low -= target.width.get();
+                    write(state, *target, wire.get(low..).unwrap_or_default());
+                }
+            }
+            Action::Compare(relation, target, sides) => {
+                let sides = (self.symbol(&sides[0], state)?, self.symbol(&sides[1], state)?);
+                let flag = self.flag(*relation, sides)?;
+                write(state, *target, &[flag]);
+            }
+            Action::If(_) => {}
+        }
+        Ok(())
+    }
+
+    fn length(&self, value: &Value, state: &State<'_>) -> Result<Rc<Linear>, Refusal> {
+        self.symbol(value, state)?.into_linear().map(Rc::new)
+    }
+
+    fn flag(&mut self, relation: Relation, sides: (Symbol, Symbol)) -> Result<Bit, Refusal> {
+        if let (Symbol::Constant(left), Symbol::Constant(right)) = &sides {
+            return Ok(relation.holds(left, right).into());
+        }
+        let command = match (operand(sides.0)?, operand(sides.1)?) {
+            (Side::Operand(left), Side::Operand(right)) => (relation, left, right),
+            // The other side is an operand, and it makes no difference which.
+            (Side::OutOfRange(left), _) => return Ok(relation.holds(left, BigInt::ZERO).into()),
+            (_, Side::OutOfRange(right)) => return Ok(relation.holds(BigInt::ZERO, right).into()),
+        };
+        let place = self.flags.iter().rev().take(64).position(|other| *other == command);
+        let place = place.map(|back| self.flags.len() - 1 - back).unwrap_or_else(|| {
+            self.flags.push(command);
+            self.flags.len() - 1
+        });
+        Ok(Bit::Flag(place as u32))
+    }
+}
+
+fn write(state: &mut State<'_>, target: Target, wire: &[Bit]) {
+    let bits = &mut Rc::make_mut(&mut state.registers)[target.offset.get()..target.end().get()];
+    let given = wire.len().min(bits.len());
+    bits[..given].copy_from_slice(&wire[..given]);
+    bits[given..].fill(Bit::Zero);
+}
+
+/// One side of `lg` or `eq`.
+enum Side {
+    Operand(Operand),
+    /// A constant below 0 or wider than 64 bits, which compares alike with every operand.
+    OutOfRange(BigInt),
+}
+
+fn operand(symbol: Symbol) -> Result<Side, Refusal> {
+    if let Symbol::Constant(value) = symbol {
+        return Ok(match value.to_u64() {
+            Some(word) => Side::Operand(Operand::Constant(word)),
+            None => Side::OutOfRange(value),
+        });
+    }
+    let mut wire = symbol.into_wire()?;
+    while wire.last() == Some(&Bit::Zero) {
+        wire.pop();
+    }
+    let unbroken = wire
+        .windows(2)
+        .all(|pair| matches!(pair, [Bit::Input(low), Bit::Input(high)] if high.continues(*low)));
+    match wire.first() {
+        Some(Bit::Input(low)) if unbroken && wire.len() <= limits::WORD.get() => {
+            Ok(Side::Operand(Operand::Segment(low.run(Bits(wire.len() as u32)))))
+        }
+        _ if wire.iter().any(|bit| matches!(bit, Bit::Flag(_))) => Err(FLAG_READ),
+        _ => Err(BROKEN_RUN),
+    }
+}

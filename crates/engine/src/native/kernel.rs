@@ -1,0 +1,283 @@
+//! The loop of one head's function.
+
+use std::mem::offset_of;
+
+use cranelift_codegen::ir::condcodes::IntCC;
+use cranelift_codegen::ir::types::I64;
+use cranelift_codegen::ir::{AbiParam, Block, InstBuilder, MemFlagsData, Value};
+use cranelift_codegen::isa::TargetIsa;
+use cranelift_frontend::{FunctionBuilder, FunctionBuilderContext};
+
+use super::Context;
+use super::actions::Chosen;
+use crate::parser::{Place, Route};
+use crate::prepare::{Head, Prepared, Sum};
+use crate::record::{DATA, END, LINK, SIZE, STATE};
+use p3_tables::load::Window;
+
+/// A head with more nodes and operations than this is left to the table engine, as its code would
+/// take seconds to make and would not fit the processor's caches.
+pub(super) const LARGEST: usize = 4096;
+
+/// A function being built.
+pub(super) struct Kernel<'a> {
+    pub build: FunctionBuilder<'a>,
+    /// The look-up tables, and their address.
+    pub data: Vec<u64>,
+    pub tables: Value,
+    /// The address of the layer's first byte.
+    pub packet: Value,
+    /// The bytes from there that the bounds check has covered.
+    pub reach: u32,
+    /// The previous layer's words.
+    pub previous: Vec<Value>,
+}
+
+impl Kernel<'_> {
+    pub fn constant(&mut self, value: u64) -> Value {
+        self.build.ins().iconst(I64, value as i64)
+    }
+
+    pub fn load(&mut self, address: Value, offset: usize) -> Value {
+        self.build.ins().load(I64, MemFlagsData::trusted(), address, offset as i32)
+    }
+
+    pub fn store(&mut self, value: Value, address: Value, offset: usize) {
+        self.build.ins().store(MemFlagsData::trusted(), value, address, offset as i32);
+    }
+
+    fn load_low_half(&mut self, address: Value, offset: usize) -> Value {
+        self.build.ins().uload32(MemFlagsData::trusted(), address, offset as i32)
+    }
+
+    /// The address of the word at `index`.
+    pub fn word_at(&mut self, base: Value, index: Value) -> Value {
+        let bytes = self.shift(index, 3);
+        self.build.ins().iadd(base, bytes)
+    }
+
+    /// Goes to `otherwise` if `left` and `right` compare as `fails`.
+    pub fn unless(&mut self, fails: IntCC, left: Value, right: Value, otherwise: Block) {
+        let (failed, onward) =
+            (self.build.ins().icmp(fails, left, right), self.build.create_block());
+        self.build.ins().brif(failed, otherwise, &[], onward, &[]);
+        self.build.switch_to_block(onward);
+    }
+}
+
+/// The bytes that a packet must have for every load of `head` to lie inside it. `None` if the
+/// head is not for native code.
+pub(super) fn reach(head: &Head) -> Option<u32> {
+    let mut reads: Vec<(Window, u64)> = Vec::new();
+    for cell in &head.cells {
+        reads.extend(cell.graph.nodes.iter().map(|node| (node.window, node.mask)));
+        for action in &cell.actions {
+            let mut loads: Vec<_> = action.moves.iter().map(|copy| copy.from).collect();
+            loads.extend(
+                action
+                    .flags
+                    .iter()
+                    .flat_map(|flag| &flag.sides)
+                    .flat_map(|(_, loads)| loads)
+                    .map(|(load, _)| load),
+            );
+            for sum in [&action.length].into_iter().chain(&action.head_length) {
+                let Sum::Narrow(_, parts) = sum else { return None };
+                loads.extend(parts.iter().map(|(_, load)| load));
+            }
+            reads.extend(loads.iter().map(|load| (load.window, load.mask << load.shift)));
+        }
+    }
+    let distinct: rustc_hash::FxHashSet<_> = reads.iter().collect();
+    let nodes: usize = head.cells.iter().map(|cell| cell.graph.nodes.len()).sum();
+    let ends = distinct.iter().map(|&&(window, mask)| match window {
+        Window::Packet(start) => super::bits::span(start, mask).end,
+        Window::Previous(_) => 0,
+    });
+    (distinct.len() + nodes <= LARGEST && reads.len() <= 16 * LARGEST)
+        .then(|| ends.fold(head.size.0, u32::max))
+}
+
+/// The machine code for one head, and its look-up tables.
+pub(super) fn compile(
+    isa: &dyn TargetIsa,
+    layer: &Prepared,
+    head: usize,
+) -> Option<(Vec<u8>, Vec<u64>)> {
+    let reach = reach(&layer.heads[head])?;
+    function(isa, |kernel, [given, queue]| {
+        (kernel.reach, kernel.tables) = (reach, kernel.load(given, offset_of!(Context, data)));
+        kernel.queue_loop(layer, head, given, queue);
+    })
+}
+
+/// Compiles the function of `N` words that `body` builds. Gives its code and its look-up tables.
+pub(super) fn function<const N: usize>(
+    isa: &dyn TargetIsa,
+    body: impl FnOnce(&mut Kernel<'_>, [Value; N]),
+) -> Option<(Vec<u8>, Vec<u64>)> {
+    let (mut context, mut scratch) =
+        (cranelift_codegen::Context::new(), FunctionBuilderContext::new());
+    context.func.signature.call_conv = isa.default_call_conv();
+    context.func.signature.params = vec![AbiParam::new(I64); N];
+    context.func.signature.returns = vec![AbiParam::new(I64)];
+    let mut build = FunctionBuilder::new(&mut context.func, &mut scratch);
+    let entry = build.create_block();
+    build.append_block_params_for_function_params(entry);
+    build.switch_to_block(entry);
+    let given: [Value; N] = build.block_params(entry).try_into().ok()?;
+    let mut kernel = Kernel {
+        build,
+        data: Vec::new(),
+        tables: given[0],
+        packet: given[0],
+        reach: 0,
+        previous: Vec::new(),
+    };
+    body(&mut kernel, given);
+    let Kernel { mut build, data, .. } = kernel;
+    build.seal_all_blocks();
+    build.finalize(isa.frontend_config());
+    let compiled = context.compile(isa, &mut Default::default());
+    debug_assert!(compiled.is_ok(), "{compiled:?}");
+    let code = compiled.ok().filter(|code| code.buffer.relocs().is_empty())?;
+    Some((code.code_buffer().to_vec(), data))
+}
+
+impl Kernel<'_> {
+    fn queue_loop(&mut self, layer: &Prepared, head: usize, given: Value, queue: Value) {
+        let records = self.load(given, offset_of!(Context, records));
+        let [current, undone] = [(); 2].map(|()| self.build.declare_var(I64));
+        let [each, hand_back, onward, done] = [(); 4].map(|()| self.build.create_block());
+        let end = self.constant(END);
+        self.build.def_var(current, queue);
+        self.build.def_var(undone, end);
+        self.build.ins().jump(each, &[]);
+
+        self.build.switch_to_block(each);
+        let link = self.build.use_var(current);
+        let record = self.word_at(records, link);
+        let next = self.load(record, 8 * LINK);
+        self.packet_body(layer, head, given, (link, record), hand_back);
+        self.build.ins().jump(onward, &[]);
+
+        self.build.switch_to_block(hand_back);
+        self.build.set_cold_block(hand_back);
+        let rest = self.build.use_var(undone);
+        self.store(rest, record, 8 * LINK);
+        self.build.def_var(undone, link);
+        self.build.ins().jump(onward, &[]);
+
+        self.build.switch_to_block(onward);
+        self.build.def_var(current, next);
+        let more = self.build.ins().icmp(IntCC::NotEqual, next, end);
+        self.build.ins().brif(more, each, &[], done, &[]);
+
+        self.build.switch_to_block(done);
+        let left = self.build.use_var(undone);
+        self.build.ins().return_(&[left]);
+    }
+
+    fn packet_body(
+        &mut self,
+        layer: &Prepared,
+        index: usize,
+        given: Value,
+        (link, record): (Value, Value),
+        hand_back: Block,
+    ) {
+        let head = &layer.heads[index];
+        let (offset, size) =
+            (self.load_low_half(record, 8 * STATE), self.load_low_half(record, 8 * SIZE));
+        let (remaining, reach) =
+            (self.build.ins().isub(size, offset), self.constant(self.reach.into()));
+        self.unless(IntCC::UnsignedLessThan, remaining, reach, hand_back);
+        let data = self.load(record, 8 * DATA);
+        self.packet = self.build.ins().iadd(data, offset);
+        self.gather_previous(layer, given, record);
+
+        let cell_a = self.choose(&head.cells[0]);
+        let length = self.checked_length(&cell_a, head, remaining, hand_back);
+
+        let (exit, routes) =
+            (self.exit(&cell_a, size_of::<Route>()), self.load(given, offset_of!(Context, routes)));
+        let route = self.build.ins().iadd(routes, exit);
+        let (station, state) = (
+            self.load(route, offset_of!(Route, station)),
+            self.load(route, offset_of!(Route, state)),
+        );
+        let after = self.build.ins().iadd(offset, length);
+        let state = self.build.ins().iadd(state, after);
+        self.store(state, record, 8 * STATE);
+        let queues = self.load(given, offset_of!(Context, queues));
+        let queue = self.word_at(queues, station);
+        let first = self.load(queue, 0);
+        self.store(first, record, 8 * LINK);
+        self.store(link, queue, 0);
+
+        let (ran_at, ran_mask) = (
+            self.load(given, offset_of!(Context, ran_at)),
+            self.load(given, offset_of!(Context, ran_mask)),
+        );
+        let ran_word = self.build.ins().iadd(record, ran_at);
+        let ran = self.load(ran_word, 0);
+        let ran = self.build.ins().bor(ran, ran_mask);
+        self.store(ran, ran_word, 0);
+        let at = self.load(given, offset_of!(Context, at));
+        let (own, head_bits) =
+            (self.build.ins().iadd(record, at), self.constant((index as u64) << 32));
+        let start = self.build.ins().bor(offset, head_bits);
+        self.store(start, own, 0);
+
+        let mut words = vec![self.constant(0); layer.stored.len()];
+        self.registers(&cell_a, &mut words);
+        for program in &head.cells[1..] {
+            let cell = self.choose(program);
+            self.registers(&cell, &mut words);
+        }
+        (1..).zip(words).for_each(|(place, word)| self.store(word, own, 8 * place));
+    }
+
+    /// The layer's length. If that, or the head's, would stop the parse, goes to `otherwise`.
+    pub fn checked_length(
+        &mut self,
+        cell_a: &Chosen<'_>,
+        head: &Head,
+        remaining: Value,
+        otherwise: Block,
+    ) -> Value {
+        let (length, head_length) = self.lengths(cell_a, head.size);
+        if let Some(head_length) = head_length {
+            let size = self.constant(head.size.0.into());
+            self.unless(IntCC::SignedLessThan, head_length, size, otherwise);
+        }
+        // Taken as unsigned, a negative length is too long as well.
+        if !cell_a.never_longer_than(self.reach) {
+            self.unless(IntCC::UnsignedGreaterThan, length, remaining, otherwise);
+        }
+        length
+    }
+
+    fn gather_previous(&mut self, layer: &Prepared, given: Value, record: Value) {
+        if layer.previous.0.is_empty() {
+            return;
+        }
+        let [ran_at, ran_mask, places] = [
+            offset_of!(Context, previous_ran_at),
+            offset_of!(Context, previous_ran_mask),
+            offset_of!(Context, previous),
+        ]
+        .map(|offset| self.load(given, offset));
+        let ran_word = self.build.ins().iadd(record, ran_at);
+        let (ran, zero) = (self.load(ran_word, 0), self.constant(0));
+        let ran = self.build.ins().band(ran, ran_mask);
+        for place in 0..layer.previous.0.len() {
+            let [at, mask] = [offset_of!(Place, at), offset_of!(Place, mask)]
+                .map(|field| self.load(places, place * size_of::<Place>() + field));
+            let address = self.word_at(record, at);
+            let word = self.load(address, 0);
+            let stored = self.build.ins().band(word, mask);
+            self.previous.push(self.build.ins().select(ran, stored, zero));
+        }
+    }
+}

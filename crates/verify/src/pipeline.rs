@@ -1,0 +1,304 @@
+//! A release's parse of any packet, built a layer at a time.
+
+use std::collections::BTreeMap;
+
+use p3_logic::{Bit, Choice, Circuit, Inputs, Word, constant, run_cell};
+use p3_tables::model::{Cell, Command, Head, HeadIndex, LayerTables, Operand, Source, Target};
+use p3_tables::{Bytes, Release, Status};
+
+use crate::search::{Reader, Search, WindowId};
+
+/// A length beyond which `release` treats all packets alike.
+pub(crate) fn telling_length(release: &Release) -> u64 {
+    let of_layer = |tables: &LayerTables| {
+        let pins =
+            tables.heads.iter().flat_map(|head| head.followers.iter().chain([&head.instance]));
+        let lengths = tables.cell(Cell::A).entries.iter().map(|entry| entry.length.bounds().1);
+        pins.map(|pin| pin.offset + pin.size).chain(lengths).chain([reach(tables)]).max()
+    };
+    release
+        .layers()
+        .iter()
+        .filter_map(|layer| of_layer(layer.tables()))
+        .map(|most| u64::from(most.0))
+        .sum()
+}
+
+/// The offset just past the last packet byte that `tables` read.
+fn reach(tables: &LayerTables) -> Bytes {
+    let segments = tables.cells.iter().flat_map(|cell| {
+        let tests = cell.rows.iter().flat_map(|row| &row.tests).map(|test| test.segment);
+        tests.chain(cell.entries.iter().flat_map(|entry| {
+            let operands = entry.commands.iter().flat_map(|command| match *command {
+                Command::Set(..) => [Operand::Constant(0); 2],
+                Command::Move(_, source) => [Operand::Segment(source); 2],
+                Command::Compare(_, _, left, right) => [left, right],
+            });
+            let segment = |operand| {
+                if let Operand::Segment(segment) = operand { Some(segment) } else { None }
+            };
+            let terms =
+                entry.head_length.iter().chain([&entry.length]).flat_map(|length| &length.0);
+            operands.filter_map(segment).chain(terms.filter_map(|term| term.source))
+        }))
+    });
+    let ends =
+        segments.filter(|segment| segment.source == Source::Packet).map(|segment| segment.end());
+    ends.max().unwrap_or_default().bytes_up()
+}
+
+/// What a layer does if one of its heads arrives.
+pub(crate) struct Taking<'a> {
+    pub index: HeadIndex,
+    pub head: &'a Head,
+    /// The head arrives, and the packet holds its fixed size.
+    pub entered: Bit,
+    pub recorded: Bit,
+    pub truncated: Bit,
+    pub malformed: Bit,
+    pub length: Word,
+    pub next: Choice<Option<&'a str>>,
+    skips: Bit,
+    stops: Bit,
+    files: [Word; 3],
+    /// For each cell and each of the head's rows, whether it is the one that matches.
+    pub rows: [Vec<Bit>; 3],
+}
+
+/// What a layer does.
+pub(crate) struct Pass<'a> {
+    pub name: &'a str,
+    pub tables: &'a LayerTables,
+    /// The bytes from its start to the packet's end.
+    pub rest: Word,
+    pub window: WindowId,
+    pub recorded: Bit,
+    /// Heads that plainly never arrive are left out.
+    pub heads: Vec<Taking<'a>>,
+}
+
+impl<'a> Pass<'a> {
+    pub fn taking(&self, protocol: &str) -> Option<&Taking<'a>> {
+        self.heads.iter().find(|taking| taking.head.protocol == protocol)
+    }
+
+    pub fn register(&self, name: &str) -> Option<(Cell, Target)> {
+        Cell::ALL.into_iter().find_map(|cell| {
+            let found = self.tables.cell(cell).registers.iter().find(|found| found.name == name);
+            Some((cell, found?.bits))
+        })
+    }
+
+    /// What the register holds: 0 if the layer is not recorded.
+    pub fn value(&self, circuit: &mut Circuit, register: (Cell, Target)) -> Word {
+        let cases: Vec<_> =
+            self.heads.iter().map(|head| (head.recorded, head.value(register))).collect();
+        circuit.select_word(&cases, &vec![Bit::FALSE; register.1.width.get()])
+    }
+
+    /// Whether any head has the bit that `part` picks.
+    pub fn any(&self, circuit: &mut Circuit, part: fn(&Taking<'a>) -> Bit) -> Bit {
+        circuit.any(self.heads.iter().map(part))
+    }
+}
+
+impl Taking<'_> {
+    pub fn value(&self, (cell, bits): (Cell, Target)) -> &[Bit] {
+        &self.files[cell.index()][bits.offset.get()..bits.end().get()]
+    }
+}
+
+/// Packet bytes through a window, and the previous layer's registers.
+pub(crate) struct LayerInputs<'a>(pub Reader<'a>, pub &'a [Bit]);
+
+impl Inputs for LayerInputs<'_> {
+    fn byte(&mut self, circuit: &mut Circuit, source: Source, at: Bytes) -> [Bit; 8] {
+        match source {
+            Source::Packet => self.0.byte(circuit, at),
+            Source::Previous => std::array::from_fn(|bit| self.1[8 * at.get() + bit]),
+        }
+    }
+}
+
+/// A parse, as far as it has been built.
+pub(crate) struct Parse<'a> {
+    release: &'a Release,
+    pub passes: Vec<Pass<'a>>,
+    /// The bytes from the offset to the packet's end.
+    pub rest: Word,
+    /// For each header, whether it is the pending one.
+    pub header: BTreeMap<&'a str, Bit>,
+    running: Bit,
+    skips: Bit,
+    truncated: Bit,
+    malformed: Bit,
+    previous: Word,
+}
+
+impl<'a> Parse<'a> {
+    /// The release's inputs must be among those of `search`.
+    pub fn new(search: &Search, release: &'a Release, start: Option<&'a str>) -> Self {
+        let manifest = release.manifest();
+        let mut previous = vec![Bit::FALSE; 3 * manifest.register_file.bits().get()];
+        for input in &manifest.inputs {
+            let word = &search.inputs[&input.name];
+            previous[input.bits.offset.get()..][..word.len()].copy_from_slice(word);
+        }
+        let start = start.or_else(|| release.header_name(release.start()?));
+        Self {
+            release,
+            passes: Vec::new(),
+            rest: search.length.clone(),
+            header: start.map(|header| (header, Bit::TRUE)).into_iter().collect(),
+            running: Bit::TRUE,
+            skips: Bit::FALSE,
+            truncated: Bit::FALSE,
+            malformed: Bit::FALSE,
+            previous,
+        }
+    }
+
+    pub fn pass(&self, name: &str) -> Option<&Pass<'a>> {
+        self.passes.iter().find(|pass| pass.name == name)
+    }
+
+    pub fn pending(&self, header: &str) -> Bit {
+        self.header.get(header).copied().unwrap_or(Bit::FALSE)
+    }
+
+    pub fn has_status(&self, circuit: &mut Circuit, status: Status) -> Bit {
+        match status {
+            Status::Truncated => self.truncated,
+            Status::Malformed => self.malformed,
+            Status::Ok => circuit.and(!self.truncated, !self.malformed),
+            // Tables never give the others: only a hardware core has a window.
+            _ => Bit::FALSE,
+        }
+    }
+
+    /// All of its state but the offset, the header and the registers.
+    pub fn flags(&self) -> [Bit; 4] {
+        [self.running, self.skips, self.truncated, self.malformed]
+    }
+
+    pub fn flags_mut(&mut self) -> [&mut Bit; 4] {
+        [&mut self.running, &mut self.skips, &mut self.truncated, &mut self.malformed]
+    }
+
+    fn next_tables(&self) -> &'a LayerTables {
+        self.release.layers()[self.passes.len()].tables()
+    }
+
+    /// Whether the next layer takes the pending header.
+    pub fn arrives(&self, circuit: &mut Circuit) -> Bit {
+        let any =
+            circuit.any(self.next_tables().heads.iter().map(|head| self.pending(&head.protocol)));
+        circuit.all([self.running, !self.skips, any])
+    }
+
+    /// Adds the next layer. `rest` must equal [`Self::rest`] whenever a header [arrives](Self::arrives).
+    pub fn step(&mut self, search: &mut Search, rest: Word) {
+        let (tables, window) = (self.next_tables(), search.window(&rest));
+        let heads =
+            tables.indexed_heads().filter_map(|head| self.take(search, head, &rest, window));
+        let (heads, circuit): (Vec<_>, _) = (heads.collect(), &mut search.circuit);
+        let name = &self.release.manifest().layers[self.passes.len()].0;
+        let recorded = circuit.any(heads.iter().map(|head| head.recorded));
+        let pass = Pass { name, tables, rest, window, recorded, heads };
+
+        let lengths: Vec<_> =
+            pass.heads.iter().map(|head| (head.recorded, &head.length[..])).collect();
+        let length = circuit.select_word(&lengths, &vec![Bit::FALSE; self.rest.len()]);
+        let after = circuit.subtract(&pass.rest, &length);
+        self.rest = if pass.rest == self.rest {
+            after
+        } else {
+            circuit.mux_word(recorded, &after, &self.rest)
+        };
+
+        for head in &pass.heads {
+            let pending = self.header.entry(&head.head.protocol).or_insert(Bit::FALSE);
+            *pending = circuit.and(*pending, !head.recorded);
+        }
+        for head in &pass.heads {
+            for (next, named) in head.next.iter().filter_map(|(next, bit)| Some(((*next)?, bit))) {
+                let (pending, named) = (
+                    self.header.entry(next).or_insert(Bit::FALSE),
+                    circuit.and(head.recorded, named),
+                );
+                *pending = circuit.or(*pending, named);
+            }
+        }
+
+        let when_recorded = |circuit: &mut Circuit, part: fn(&Taking<'_>) -> Bit| {
+            circuit.select(pass.heads.iter().map(|head| (head.recorded, part(head))), Bit::FALSE)
+        };
+        self.skips = when_recorded(circuit, |head| head.skips);
+        let stops = when_recorded(circuit, |head| head.stops);
+        let (truncated, malformed) =
+            (pass.any(circuit, |h| h.truncated), pass.any(circuit, |h| h.malformed));
+        self.running = circuit.all([self.running, !stops, !truncated, !malformed]);
+        self.truncated = circuit.or(self.truncated, truncated);
+        self.malformed = circuit.or(self.malformed, malformed);
+
+        self.previous.fill(Bit::FALSE);
+        for cell in Cell::ALL {
+            for register in &tables.cell(cell).registers {
+                let low = cell.base(tables.register_file) + register.bits.offset;
+                let value = pass.value(circuit, (cell, register.bits));
+                self.previous[low.get()..][..value.len()].copy_from_slice(&value);
+            }
+        }
+        self.passes.push(pass);
+    }
+
+    fn take(
+        &self,
+        search: &mut Search,
+        (index, head): (HeadIndex, &'a Head),
+        rest: &Word,
+        window: WindowId,
+    ) -> Option<Taking<'a>> {
+        let arrives = search.circuit.all([self.running, !self.skips, self.pending(&head.protocol)]);
+        if arrives == Bit::FALSE {
+            return None;
+        }
+        let cut = search.circuit.less(rest, &constant([head.size().0.into()]));
+        let entered = search.circuit.and(arrives, !cut);
+        let (circuit, reader) = search.reader(window, entered, head.size());
+        let (mut inputs, tables) = (LayerInputs(reader, &self.previous), self.next_tables());
+        let [a, b0, b1] = Cell::ALL.map(|cell| run_cell(circuit, &mut inputs, tables, cell, index));
+        let unsound = a.effect.is_malformed(circuit);
+        let (mut length, _) = a.effect.length.bits(circuit);
+        let overruns = circuit.less(rest, &length);
+        length.resize(rest.len(), Bit::FALSE);
+        let overruns = circuit.and(!unsound, overruns);
+        let ends = circuit.or(cut, overruns);
+        Some(Taking {
+            index,
+            head,
+            entered,
+            recorded: circuit.all([entered, !unsound, !overruns]),
+            truncated: circuit.and(arrives, ends),
+            malformed: circuit.and(entered, unsound),
+            length,
+            next: a.effect.next,
+            skips: a.effect.skips,
+            stops: a.effect.stops,
+            files: [a.effect.registers, b0.effect.registers, b1.effect.registers],
+            rows: [a.rows, b0.rows, b1.rows],
+        })
+    }
+
+    /// The parse of the whole release.
+    pub fn whole(search: &mut Search, release: &'a Release) -> Self {
+        release
+            .manifest()
+            .inputs
+            .iter()
+            .for_each(|input| search.input(&input.name, input.bits.width));
+        let mut parse = Self::new(search, release, None);
+        (0..release.layers().len()).for_each(|_| parse.step(search, parse.rest.clone()));
+        parse
+    }
+}
