@@ -11,8 +11,8 @@ use p3_testkit::site::Site;
 
 use crate::manuals::run_tutorial;
 
-/// Two tests build into the one target folder, to share their dependencies.
-static RELEASE_BUILD: std::sync::Mutex<()> = std::sync::Mutex::new(());
+/// A build takes every core, and would starve the other test's programs.
+static BUILD: std::sync::Mutex<()> = std::sync::Mutex::new(());
 
 #[test]
 fn a_service_manager_is_told_when_each_server_is_ready_and_when_it_stops() {
@@ -47,7 +47,7 @@ fn moved(file: &Path, system: &Path) {
 #[test]
 #[ignore = "needs root, dpkg-dev and systemd, and builds for release"]
 fn the_debian_package_does_the_main_job() {
-    let _turn = RELEASE_BUILD.lock();
+    let _turn = BUILD.lock();
     let package = Ran::of(&mut Command::new(root().join("packaging/build-deb"))).ok().out;
     let site = Site::with(&[]);
     let system = site.path("r");
@@ -122,10 +122,10 @@ fn the_debian_package_does_the_main_job() {
 }
 
 #[test]
-#[ignore = "needs git, and builds for release"]
+#[ignore = "needs git, and builds the programs again"]
 fn cargo_installs_the_programs_from_the_last_commit() {
     let site = Site::with(&[]);
-    let (_turn, mut cargo) = (RELEASE_BUILD.lock(), Command::new(env!("CARGO")));
+    let (_turn, mut cargo) = (BUILD.lock(), Command::new(env!("CARGO")));
     cargo.args([
         "install",
         "--locked",
@@ -139,7 +139,10 @@ fn cargo_installs_the_programs_from_the_last_commit() {
         .arg("--root")
         .arg(site.path(""))
         .arg("--target-dir")
-        .arg(Path::new(env!("CARGO_TARGET_TMPDIR")).with_file_name(""));
+        .arg(Path::new(env!("CARGO_TARGET_TMPDIR")).join("install"));
+    // Cargo picks features for each program alone, so the three share little with each other or
+    // with any other build. The package's test is the one that runs optimised programs.
+    cargo.env("CARGO_PROFILE_RELEASE_OPT_LEVEL", "0");
     Ran::of(cargo.current_dir(site.path(""))).ok();
     run_tutorial(&site.path("bin"));
     Running::server(
