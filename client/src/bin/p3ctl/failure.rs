@@ -1,4 +1,5 @@
-//! Why a command does not end with status 0.
+//! The reasons for which a command ends early, which `main` turns into a message and an exit
+//! status.
 
 use std::error::Error;
 use std::io;

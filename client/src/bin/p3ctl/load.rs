@@ -1,4 +1,4 @@
-//! Makes a release of whatever file the user names.
+//! Makes a release from a file that the user names, whether that is a spec, an image or assembly.
 
 use std::error::Error;
 use std::fs::File;

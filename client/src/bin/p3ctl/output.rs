@@ -1,4 +1,5 @@
-//! The one way out to the terminal. Text is escaped here, so no name or message can act on it.
+//! Prints to the terminal and writes files. Text is escaped here, so that no name or message can
+//! send control codes to the terminal.
 
 use std::cell::RefCell;
 use std::fs::{self, File};
@@ -8,12 +9,19 @@ use std::rc::Rc;
 
 use anstream::{AutoStream, ColorChoice};
 use anstyle::{AnsiColor, Style};
+use clap::ValueEnum;
 use p3_compiler::{Diagnostic, printable};
 use serde::Serialize;
 
-use crate::arguments::Format;
 use crate::failure::{Done, Failure};
 
+#[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
+pub enum Format {
+    Text,
+    Json,
+}
+
+/// Standard output and standard error, and the format that the user asked for.
 pub struct Output {
     stdout: Box<dyn Write>,
     pub is_json: bool,
@@ -114,10 +122,13 @@ impl Output {
             .chain(rows)
             .map(|row| row.map(|cell| printable(&cell).into_owned()))
             .collect();
+        if rows.len() == 1 {
+            return Ok(());
+        }
         let widths: [usize; N] = std::array::from_fn(|column| {
             rows.iter().map(|row| row[column].chars().count()).max().unwrap_or(0).min(200)
         });
-        for (place, row) in rows.iter().enumerate().filter(|_| rows.len() > 1) {
+        for (place, row) in rows.iter().enumerate() {
             let cells = row.iter().zip(widths).zip(headings).map(|((cell, width), heading)| {
                 let style = match heading {
                     _ if !self.colour || cell.is_empty() => Style::new(),

@@ -1,4 +1,4 @@
-//! The files that a command's arguments stand for.
+//! Expands the files and directories on a command line, and does a command's work for each file.
 
 use std::path::Path;
 

@@ -1,4 +1,5 @@
-//! A table's rows in the terms of the spec that they came from.
+//! Describes a compiled table's rows in terms of the spec: the source lines that made each row, and
+//! the fields that it tests.
 
 use std::collections::HashMap;
 

@@ -1,4 +1,5 @@
-//! The API's messages as JSON, and as cells of a table. In JSON, what is absent is `null`.
+//! Presents the daemon's messages as JSON, as cells of a table or as a line of text. In JSON, what
+//! is absent is `null`.
 
 use std::time::SystemTime;
 
@@ -7,7 +8,8 @@ use p3_proto::{duration_from, v1};
 use prost_types::Timestamp;
 use serde_json::{Value, json};
 
-use crate::output::count;
+use crate::failure::Done;
+use crate::output::{Output, count};
 
 fn present(text: &str) -> Option<&str> {
     Some(text).filter(|text| !text.is_empty())
@@ -147,6 +149,11 @@ pub fn device_line(device: &v1::Device) -> String {
         if runs == "-" { "nothing" } else { &runs },
         aside(&detail)
     )
+}
+
+/// Prints one device, as JSON or as a line.
+pub fn print_device(found: &v1::Device, out: &mut Output) -> Done {
+    if out.is_json { out.json(&device(found)) } else { out.line(device_line(found)) }
 }
 
 /// `: text`, if there is any.

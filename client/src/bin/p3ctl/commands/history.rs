@@ -1,0 +1,45 @@
+//! `p3ctl history` lists past rollouts, which it fetches from the daemon a page at a time.
+
+use p3_client::{Client, v1};
+use serde_json::Value;
+
+use crate::failure::Done;
+use crate::output::Output;
+use crate::views;
+
+/// Show who rolled out what, when, and how it ended
+#[derive(clap::Args)]
+#[command(after_help = "Example:\n  p3ctl history --device local")]
+pub struct Args {
+    /// Only this device's
+    #[arg(long, value_name = "NAME")]
+    device: Option<String>,
+    /// How many
+    #[arg(long, value_name = "N", default_value_t = 100)]
+    limit: usize,
+}
+
+pub async fn run(Args { device, limit }: Args, mut daemon: Client, out: &mut Output) -> Done {
+    let mut rollouts: Vec<v1::Rollout> = Vec::new();
+    while rollouts.len() < limit {
+        let (before, limit) = (
+            rollouts.last().map_or(0, |last| last.generation),
+            (limit - rollouts.len()).min(100) as u32,
+        );
+        let request = v1::ListRolloutsRequest {
+            device: device.clone().unwrap_or_default(),
+            limit,
+            before,
+            ..Default::default()
+        };
+        let page = daemon.list_rollouts(request).await?.into_inner().rollouts;
+        if page.is_empty() {
+            break;
+        }
+        rollouts.extend(page);
+    }
+    if out.is_json {
+        return out.json(&Value::from_iter(rollouts.iter().map(views::rollout)));
+    }
+    out.table(views::ROLLOUT_HEADINGS, rollouts.iter().map(views::rollout_row))
+}

@@ -1,0 +1,57 @@
+//! Prints the daemon's status at one moment, as tables or as JSON.
+
+use p3_client::v1;
+use serde_json::{Value, json};
+
+use crate::failure::Done;
+use crate::output::Output;
+use crate::views;
+
+pub fn print(status: &v1::GetStatusResponse, out: &mut Output) -> Done {
+    if out.is_json {
+        return out.json(&json!({
+            "version": status.version,
+            "directories": status.directories,
+            "specs": Value::from_iter(status.specs.iter().map(views::spec)),
+            "devices": Value::from_iter(status.devices.iter().map(views::device)),
+            "rollouts": Value::from_iter(status.rollouts.iter().map(views::rollout)),
+        }));
+    }
+    out.line(format!("p3d {} watches {}", status.version, status.directories.join(", ")))?;
+    out.line("")?;
+    let row = |spec: &v1::Spec| {
+        [
+            spec.name.clone(),
+            if !spec.ok {
+                "broken"
+            } else if spec.held.is_empty() {
+                "ok"
+            } else {
+                "held"
+            }
+            .to_owned(),
+            views::short(&spec.release),
+            spec.held.clone(),
+        ]
+    };
+    out.table(["SPEC", "STATE", "LAST GOOD", ""], status.specs.iter().map(row))?;
+    out.line("")?;
+    out.table(views::DEVICE_HEADINGS, status.devices.iter().map(views::device_row))?;
+    if !status.rollouts.is_empty() {
+        out.line("")?;
+        out.table(views::ROLLOUT_HEADINGS, status.rollouts.iter().map(views::rollout_row))?;
+    }
+    // A library's error is in every spec that imports it.
+    let (mut shown, colour) = (std::collections::HashSet::new(), out.colour);
+    for rendered in status
+        .specs
+        .iter()
+        .flat_map(|spec| views::diagnostics(&spec.diagnostics))
+        .map(|found| found.render(colour))
+    {
+        if shown.insert(rendered.clone()) {
+            out.bytes(format!("\n{rendered}\n").as_bytes())?;
+        }
+    }
+    Ok(())
+}
