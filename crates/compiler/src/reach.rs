@@ -2,6 +2,10 @@
 //!
 //! Each layer was examined alone when it was compiled. It is examined again only if some head of it
 //! never arrives or it reads the previous layer's registers, and that result is remembered.
+//!
+//! The headers said to arrive at a layer include all that really can, so a layer called unreached
+//! truly is. For example, if the only branch that names `ipv6` is dead, a later layer whose only
+//! head is `ipv6` gets a warning too.
 
 use std::sync::Arc;
 
@@ -14,7 +18,7 @@ use crate::codec::encode;
 use crate::compiled::BuiltLayer;
 use crate::finding::{Finding, Origin, Site};
 use crate::prove::context::{self, Arrival};
-use crate::prove::examine::Examined;
+use crate::prove::examine::{Examined, ReadRegister};
 use crate::report::{Hints, Report};
 use crate::spec::Spec;
 use crate::syntax::ast::{Name, Span};
@@ -25,7 +29,9 @@ const CHAIN: usize = 4;
 /// Examined layers, by the hash of all that went into them.
 pub(crate) type Contexts = FxHashMap<Digest, Arc<Examined>>;
 
-/// Reports on a spec whose layers all have tables. `known` is left with what this build used.
+/// Reports dead branches, unreached layers, unwritten registers and decisions past a layer's end,
+/// for a spec whose layers all have tables. `known` brings the last build's results, and is left
+/// with those that this build used.
 pub(crate) fn warn(
     spec: &Spec<'_>,
     layers: &[BuiltLayer],
@@ -38,7 +44,7 @@ pub(crate) fn warn(
     let start = layers.iter().find_map(|layer| layer.heads().next());
     pending.extend(start.map(|protocol| (protocol.into(), vec![(0, None)])));
     let mut arrivals: Vec<Vec<Arrival>> = Vec::new();
-    let mut shared = Shared::default();
+    let mut shared = ProtocolFindings::default();
     for (place, layer) in layers.iter().enumerate() {
         let arrival = |protocol: &str| {
             let ways = pending.get_mut(protocol).into_iter();
@@ -69,7 +75,9 @@ pub(crate) fn warn(
     shared.report(report);
 }
 
-/// The last of `layers` as it is reached, if that can tell more than the layer alone did.
+/// Examines the last of `layers` given the heads that arrive and the layers whose registers it
+/// reads. The result comes from `before` if it is there, and is added to `used`. `None` if that can
+/// tell no more than examining the layer alone did, or a typed tree is missing.
 fn in_context(
     layers: &[BuiltLayer],
     arrivals: &[Vec<Arrival>],
@@ -98,10 +106,13 @@ fn in_context(
     Some(examined)
 }
 
+/// Warns that no packet reaches the layer at `place`.
 fn unreached(spec: &Spec<'_>, place: usize, report: &mut Report<'_>) {
     let layer = &spec.layers[place];
     // Heads that nothing names have had a warning each.
-    if let Some((at, body)) = layer.body.filter(|_| layer.has_named_head) {
+    if layer.has_named_head
+        && let Some((at, body)) = layer.body
+    {
         let message = format!("no packet reaches the layer `{}`", layer.name);
         let help = "earlier layers take its headers, bypass it, or never get to name them";
         let finding = Finding::new(Code::DeadLayer, body.name.span, message).help(help);
@@ -109,6 +120,8 @@ fn unreached(spec: &Spec<'_>, place: usize, report: &mut Report<'_>) {
     }
 }
 
+/// The warnings for what `examined` found in the layer at `place`, less those that another
+/// explains.
 fn findings(
     spec: &Spec<'_>,
     place: usize,
@@ -133,8 +146,10 @@ fn findings(
     };
     let unwritten = examined.unwritten.iter().filter_map(|(site, register)| {
         let (name, help) = match register {
-            Ok(name) => (name, "a layer's registers start as 0; write it above this line"),
-            Err(bits) => {
+            ReadRegister::Own(name) => {
+                (name, "a layer's registers start as 0; write it above this line")
+            }
+            ReadRegister::Previous(bits) => {
                 (previous(bits)?, "the layer before has not run, or has not written it, so it is 0")
             }
         };
@@ -148,13 +163,17 @@ fn findings(
 
 /// Findings in protocols, which stand only if every layer that takes the protocol has them.
 #[derive(Default)]
-struct Shared<'a> {
+struct ProtocolFindings<'a> {
+    /// For each protocol, the number of layers at which it arrives as a head.
     uses: FxHashMap<&'a str, usize>,
+    /// For each finding in a protocol, the layers that have it.
     counts: FxHashMap<(&'a str, Span, Code), FxHashSet<usize>>,
     found: Vec<(&'a str, &'a BuiltLayer, Finding)>,
 }
 
-impl<'a> Shared<'a> {
+impl<'a> ProtocolFindings<'a> {
+    /// Holds `finding` back if it needs every layer that takes its protocol to agree, and otherwise
+    /// reports it at once.
     fn add(
         &mut self,
         spec: &'a Spec<'_>,

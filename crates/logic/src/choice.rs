@@ -2,6 +2,9 @@
 //!
 //! Cases that agree with the default leave no trace, and the rest are gathered by value. So the
 //! result has one form however the cases are cut up and ordered.
+//!
+//! The caller must see to it that no two cases hold at once. Then "1 if `a`, 1 if `b`, else 0" and
+//! "1 if `b`, 0 if `c`, 1 if `a`, else 0" are the very same gate, `a` or `b`.
 
 use std::collections::BTreeMap;
 use std::rc::Rc;

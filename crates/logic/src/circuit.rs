@@ -1,4 +1,11 @@
-//! Gates, each made once.
+//! Boolean circuits in which each gate is made once.
+//!
+//! There are two kinds of gate, a conjunction and a multiplexer, and negation is a flag on a
+//! [`Bit`]. Operands are put in a standard order and looked up before a gate is made. So `and(a,
+//! and(b, c))` and `and(c, and(b, a))` are the same `Bit`, and `and(a, !a)` is [`Bit::FALSE`].
+//!
+//! Equal bits always mean the same; different bits may too, which takes a solver to show. A circuit
+//! that outgrows its limit returns meaningless bits, and the solver then gives up on it.
 
 use std::cell::Cell;
 use std::ops::Not;
@@ -127,7 +134,8 @@ impl Circuit {
         }
     }
 
-    /// The conjunction of `bits`, with those of up to `flatten` operands opened.
+    /// The conjunction of `bits`. One that is itself a conjunction of at most `flatten` operands is
+    /// replaced by those operands.
     pub(crate) fn gather(&mut self, bits: impl IntoIterator<Item = Bit>, flatten: usize) -> Bit {
         let mut operands = std::mem::take(&mut self.scratch);
         operands.clear();
@@ -212,8 +220,8 @@ impl Circuit {
         }
     }
 
-    /// The gates that `roots` depend on, the oldest first, less those that `known` has and what
-    /// only they need.
+    /// The gates that `roots` depend on, each after its operands. The search does not enter a gate
+    /// for which `known` is true.
     pub(crate) fn cone(&self, roots: &[Bit], known: impl Fn(Bit) -> bool) -> Vec<Bit> {
         let (mut seen, mut open) = (rustc_hash::FxHashSet::default(), roots.to_vec());
         let mut cone = Vec::new();

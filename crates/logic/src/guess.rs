@@ -1,4 +1,7 @@
 //! Whether a bit can hold. Most can, and a few guesses show it sooner than a solver would.
+//!
+//! A guess can only answer yes; a no takes a proof. For `x == 5 && y != 0`, the bits of `x` are set
+//! as demanded, and almost any random `y` does the rest.
 
 use rustc_hash::FxHashMap;
 
@@ -6,7 +9,8 @@ use crate::circuit::Gate;
 use crate::{Bit, Circuit, Effort, GaveUp};
 
 impl Circuit {
-    /// Whether some inputs make `bit` hold.
+    /// Whether some inputs make `bit` hold. Fails if the circuit is full, or the solver is needed
+    /// and spends its `effort`.
     pub fn can_hold(&self, bit: Bit, effort: Effort) -> Result<bool, GaveUp> {
         let conjuncts = self.conjuncts(&bit);
         if self.is_full() {
@@ -22,7 +26,8 @@ impl Circuit {
         }
     }
 
-    /// Tries 64 inputs at once, which agree with those that `bit` plainly demands.
+    /// Whether one of 64 guesses makes `bit` hold. They run at once, one in each bit of a `u64`.
+    /// Inputs that `bit` demands outright have that value in all of them.
     fn guess(&self, bit: Bit) -> bool {
         let cone = self.cone(&[bit], |_| false);
         let mut values: FxHashMap<Bit, u64> =

@@ -2,6 +2,13 @@
 //!
 //! A condition is first if it holds and no earlier one does. Only the earlier ones that can hold
 //! along with it are named, so a list of distinct keys costs no gates and has one form in any order.
+//!
+//! For `x == 1`, `x == 2`, `y == 0`, the first two come back unchanged, and the third becomes `y ==
+//! 0` and neither of the others. Naming too many earlier conditions is still right, only larger;
+//! one is left out only if it demands the opposite of some bit.
+//!
+//! To avoid comparing every pair, conditions are grouped by their *shape*, the set of bits that
+//! they test, and a group is indexed by the values of the bits that it shares with another.
 
 use std::hash::{Hash, Hasher};
 
@@ -9,9 +16,9 @@ use rustc_hash::{FxHashMap, FxHasher};
 
 use crate::{Bit, Circuit};
 
-/// Conjunctions that ask about further sets of bits are compared one by one.
+/// The most groups. A conjunction of any further shape is *loose*: it is compared one by one.
 const SHAPES: usize = 64;
-/// Past this many of those, each further one is taken to meet every other.
+/// The most loose conjunctions. Any more join the first group, which is taken to meet everything.
 const LOOSE: usize = 8192;
 
 /// The conjunctions that ask about one set of bits.
@@ -19,19 +26,22 @@ const LOOSE: usize = 8192;
 struct Group {
     shape: Vec<Bit>,
     members: Vec<Bit>,
-    /// How each group sees this one.
-    views: Vec<Option<View>>,
+    /// This group's index for each other group, made when that group first needs it.
+    views: Vec<Option<GroupIndex>>,
 }
 
 /// A group's members, by what they demand of the bits that another group asks about too.
-struct View {
+struct GroupIndex {
+    /// The bits that both groups test.
     common: Vec<Bit>,
+    /// How many members are indexed so far.
     seen: usize,
     /// Whether any such member holds. Where hashes collide, more is named than need be.
     any: FxHashMap<u64, Bit>,
 }
 
-impl View {
+impl GroupIndex {
+    /// A hash of the values that `conjuncts` demand of the common bits.
     fn key(&self, conjuncts: &[Bit]) -> u64 {
         let (mut hasher, mut common) = (FxHasher::default(), self.common.iter().peekable());
         for bit in conjuncts.iter().filter(|bit| common.next_if_eq(&&bit.plain()).is_some()) {
@@ -60,7 +70,7 @@ impl Circuit {
         conditions.iter().map(first).collect()
     }
 
-    /// Whether one demands the opposite of what the other does.
+    /// Whether two conjunctions demand opposite values of some bit, and so cannot both hold.
     fn clash(&self, one: &Bit, other: &Bit) -> bool {
         let (mut ours, mut theirs) = (self.conjuncts(one), self.conjuncts(other));
         while let ([a, rest @ ..], [b, others @ ..]) = (ours, theirs) {
@@ -73,7 +83,8 @@ impl Circuit {
         false
     }
 
-    /// Whether `condition` holds and no earlier one, which it then joins.
+    /// The bit that says `condition` holds and none of those in `groups` and `loose` does. Adds
+    /// `condition` to them, for the conditions that follow.
     fn after(&mut self, condition: Bit, groups: &mut Vec<Group>, loose: &mut Vec<Bit>) -> Bit {
         if condition == Bit::FALSE {
             return condition;
@@ -103,7 +114,7 @@ impl Circuit {
                 common.retain(|bit| groups[other].shape.binary_search(bit).is_ok());
                 let views = &mut groups[other].views;
                 views.resize_with(views.len().max(own + 1), || None);
-                views[own] = Some(View { common, seen: 0, any: FxHashMap::default() });
+                views[own] = Some(GroupIndex { common, seen: 0, any: FxHashMap::default() });
             }
             let Group { members, views, .. } = &mut groups[other];
             let Some(view) = &mut views[own] else { continue };
@@ -117,6 +128,7 @@ impl Circuit {
         self.unless(condition, unless)
     }
 
+    /// The bit that says `condition` holds and none of `unless` does.
     fn unless(&mut self, condition: Bit, unless: Vec<Bit>) -> Bit {
         match unless.as_slice() {
             [] => condition,

@@ -1,4 +1,8 @@
 //! A SAT solver that takes a circuit's gates as questions come to need them.
+//!
+//! Each gate gets a variable, and clauses that tie it to its operands: `out = a && b` is `!out ||
+//! a`, `!out || b` and `out || !a || !b`. These rule out no inputs, and a question's bits are only
+//! assumed, so one question does not restrict the next. Only [`Solver::require_any`] does.
 
 use std::time::Instant;
 
@@ -34,13 +38,14 @@ impl Effort {
 #[error("the question is too hard")]
 pub struct GaveUp;
 
-struct Watch {
+/// Stops the search when the effort is spent. Each learnt clause counts as a conflict.
+struct EffortWatch {
     effort: Effort,
     conflicts: u64,
     late: bool,
 }
 
-impl Callbacks for Watch {
+impl Callbacks for EffortWatch {
     fn on_start(&mut self) {
         self.conflicts = 0;
     }
@@ -59,7 +64,7 @@ impl Callbacks for Watch {
 
 /// Answers questions about one circuit, and keeps what it learns for the next.
 pub struct Solver {
-    sat: batsat::Solver<Watch>,
+    sat: batsat::Solver<EffortWatch>,
     literals: FxHashMap<Bit, Lit>,
     /// The last assignment found, which outlasts questions that had none.
     model: Vec<lbool>,
@@ -69,7 +74,7 @@ pub struct Solver {
 impl Solver {
     /// A solver that knows no gates yet.
     pub fn new(effort: Effort) -> Self {
-        let watch = Watch { effort, conflicts: 0, late: false };
+        let watch = EffortWatch { effort, conflicts: 0, late: false };
         let sat = batsat::Solver::new(batsat::SolverOpts::default(), watch);
         Self { sat, literals: FxHashMap::default(), model: Vec::new(), clause: Vec::new() }
     }
@@ -122,7 +127,8 @@ impl Solver {
         self.add(bits.iter().copied());
     }
 
-    /// Whether all of `bits` can hold at once.
+    /// Whether all of `bits` can hold at once. If so, [`value`](Self::value) reads the assignment.
+    /// Fails if the effort is spent or the circuit is full.
     pub fn solve(&mut self, circuit: &Circuit, bits: &[Bit]) -> Result<bool, GaveUp> {
         self.effort().in_time()?;
         if circuit.is_full() {
@@ -140,7 +146,8 @@ impl Solver {
         }
     }
 
-    /// After a question with no answer: whether `bit`, one of those asked for, is part of why.
+    /// After [`solve`](Self::solve) has returned false: whether its proof used `bit`, which must be
+    /// one of the bits that it was given.
     pub fn is_blamed(&self, bit: Bit) -> bool {
         self.sat.unsat_core_contains_var(self.literal(bit).var())
     }

@@ -3,6 +3,10 @@
 //! On a table the solver meets a conflict for each row, and passes over all the rows for each
 //! conflict. Fixing an input that tells rows apart leaves two tables of half the size, and so half
 //! the work; it pays until they are small.
+//!
+//! The goal can hold exactly if it can in one of the halves, so the choice of input affects only
+//! the time. With a row for each value of a 12-bit key, fixing one bit of the key leaves 2048 rows
+//! in each.
 
 use rustc_hash::{FxHashMap, FxHashSet};
 
@@ -38,7 +42,8 @@ struct Part {
 }
 
 impl Circuit {
-    /// Inputs that make `goal` hold, if there are any. `effort` is for each part.
+    /// Inputs that make `goal` hold, or `None` if there are none. Fails if the circuit is full, or
+    /// any one part takes more than `effort`.
     pub fn satisfy(&self, goal: Bit, effort: Effort) -> Result<Option<Assignment>, GaveUp> {
         if goal == Bit::FALSE && !self.is_full() {
             return Ok(None);
@@ -61,13 +66,19 @@ impl Circuit {
         Ok(None)
     }
 
+    /// The size of `cone`, in operands.
     fn weight(&self, cone: &[Bit]) -> usize {
         cone.iter().map(|bit| self.gate(*bit).operands().len()).sum()
     }
 
-    /// An input, and the cone with it clear and with it set, if that is worth it.
+    /// Picks the input that conjunctions most demand both ways, and returns it with copies of
+    /// `cone` in which it is clear and set. Work is taken to grow as the square of the size; `None`
+    /// if the cone is small or the halves would not save a tenth of it.
     fn halves(&self, cone: &[Bit], goal: Bit) -> Option<(Bit, [Part; 2])> {
-        let whole = Some(self.weight(cone)).filter(|weight| *weight >= SMALL && !self.is_full())?;
+        let whole = self.weight(cone);
+        if whole < SMALL || self.is_full() {
+            return None;
+        }
         let mut demands: FxHashMap<Bit, [usize; 2]> = FxHashMap::default();
         for conjuncts in cone.iter().map(|gate| self.conjuncts(gate)) {
             for bit in conjuncts.iter().filter(|bit| matches!(self.gate(**bit), Gate::Input)) {
@@ -84,6 +95,8 @@ impl Circuit {
         (10 * parts.iter().map(work).sum::<usize>() < 9 * whole.pow(2)).then_some((input, parts))
     }
 
+    /// Rebuilds `cone` in a new circuit, with constants for the inputs to which `fixed` gives a
+    /// value.
     fn copy(&self, cone: &[Bit], goal: Bit, fixed: impl Fn(Bit) -> Option<bool>) -> Part {
         let (mut circuit, mut inputs) = (Self::default(), Vec::new());
         let mut copies: FxHashMap<Bit, Bit> = FxHashMap::default();

@@ -2,6 +2,9 @@
 //!
 //! Solvers are slow at showing that two adders agree. Sums that agree are mostly the same sum, so
 //! adders are built late, and only for what does not cancel.
+//!
+//! Each bit has one weight, which is not 0, and a negated bit `!b` is stored as `1 - b`. So `x * 4
+//! + 8` and `(x + 2) * 4` are equal as [`Sum`]s, and their difference is 0 without a single gate.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::ops::{Add, Neg, Sub};

@@ -1,4 +1,11 @@
-//! What one cell's tables do with one header.
+//! What one cell's tables do with one header, as a circuit.
+//!
+//! Each row gives a bit that says it is the first to match, so at most one holds, and every part of
+//! the [`Effect`] is chosen by those bits. If none holds, the registers are 0, no header follows,
+//! and the length is the head's fixed size.
+//!
+//! With a row that tests `type == 0x0800` and names `ipv4`, above one that tests and names nothing,
+//! the next header is `ipv4` under the conjunction of those 16 bits, and none otherwise.
 
 use std::collections::BTreeMap;
 
@@ -88,7 +95,7 @@ pub struct CellRun<'a> {
     pub effect: Effect<'a>,
 }
 
-/// Runs `cell` on `head`.
+/// Builds the circuit of the rows that `cell` has for `head`, reading from `inputs`.
 pub fn run_cell<'a>(
     circuit: &mut Circuit,
     inputs: &mut dyn Inputs,
@@ -99,7 +106,7 @@ pub fn run_cell<'a>(
     let (_, rows) = tables.rows(cell, head);
     let (own, size) = (tables.cell(cell), tables.heads[head.get()].size());
     let width = own.registers.iter().map(|register| register.bits.end().get()).max().unwrap_or(0);
-    let mut reader = Reader { circuit, inputs, size, lengths: FxHashMap::default() };
+    let mut reader = RowReader { circuit, inputs, size, lengths: FxHashMap::default() };
     let matches: Vec<Bit> = rows.iter().map(|row| reader.matches(row)).collect();
     let firsts = reader.circuit.first_of(&matches);
 
@@ -107,11 +114,16 @@ pub fn run_cell<'a>(
     let mut effect = |row: &Row| {
         let entry = &own.entries[row.entry.get()];
         let next = row.next.map(|next| tables.next_headers[next.get()].as_str());
+        let (skips, stops) = match row.bypass {
+            Bypass::None => (Bit::FALSE, Bit::FALSE),
+            Bypass::Next => (Bit::TRUE, Bit::FALSE),
+            Bypass::All => (Bit::FALSE, Bit::TRUE),
+        };
         Effect {
             registers: reader.registers(entry, width),
             next: nexts.entry(row.next).or_insert_with(|| Choice::of(next)).clone(),
-            skips: (row.bypass == Bypass::Next).into(),
-            stops: (row.bypass == Bypass::All).into(),
+            skips,
+            stops,
             length: reader.length(&entry.length),
             short: entry.head_length.as_ref().map_or(Bit::FALSE, |length| reader.is_short(length)),
         }
@@ -142,7 +154,8 @@ pub fn run_cell<'a>(
     CellRun { rows: firsts, effect }
 }
 
-struct Reader<'a, 'c> {
+/// Turns the parts of a row into gates.
+struct RowReader<'a, 'c> {
     circuit: &'c mut Circuit,
     inputs: &'c mut dyn Inputs,
     /// The head's fixed size.
@@ -150,7 +163,8 @@ struct Reader<'a, 'c> {
     lengths: FxHashMap<&'a Length, Choice<Sum>>,
 }
 
-impl<'a> Reader<'a, '_> {
+impl<'a> RowReader<'a, '_> {
+    /// The bit that says all of the row's tests pass, whatever the rows above it do.
     fn matches(&mut self, row: &Row) -> Bit {
         let mut demands = Word::new();
         for test in &row.tests {
@@ -161,6 +175,7 @@ impl<'a> Reader<'a, '_> {
         self.circuit.all(demands)
     }
 
+    /// The `width` bits of the register file after the entry's commands.
     fn registers(&mut self, entry: &Entry, width: usize) -> Word {
         let mut file = vec![Bit::FALSE; width];
         for command in &entry.commands {
@@ -191,6 +206,7 @@ impl<'a> Reader<'a, '_> {
         })
     }
 
+    /// `length` as a sum, built once for all the rows that have it.
     fn length(&mut self, length: &'a Length) -> Choice<Sum> {
         if !self.lengths.contains_key(length) {
             let choice = Choice::of(self.sum(length));

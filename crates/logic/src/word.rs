@@ -1,4 +1,8 @@
 //! Unsigned numbers as bits.
+//!
+//! A [`Word`] lists its bits from the least significant, and all bits above the last are 0. So
+//! words of different widths can be compared: 6 is `[FALSE, TRUE, TRUE]`, with or without more
+//! `FALSE`s.
 
 use crate::{Bit, Circuit};
 
@@ -30,6 +34,7 @@ impl Circuit {
         pairs(a, b).fold(Bit::FALSE, |below, (a, b)| self.majority(!a, b, below))
     }
 
+    /// Whether at least two of the three hold: a full adder's carry.
     pub(crate) fn majority(&mut self, a: Bit, b: Bit, c: Bit) -> Bit {
         let mut bits = [a, b, c];
         bits.sort_unstable();
@@ -43,6 +48,7 @@ impl Circuit {
         }
     }
 
+    /// Whether an odd number of the three hold: a full adder's sum.
     pub(crate) fn parity(&mut self, a: Bit, b: Bit, c: Bit) -> Bit {
         let split = self.xor(a, b);
         self.xor(split, c)

@@ -1,4 +1,10 @@
 //! Cubes, which fix some input bits, and ordered lists of them in which the first match wins.
+//!
+//! A cube is a TCAM pattern. On four bits, `01**` stands for the values 4 to 7. It *covers* `010*`,
+//! as it has all of that cube's values, and *meets* `**11`, as both have 7. In a list, a row
+//! *hides* a later row that it covers.
+//!
+//! A cube's words are sorted and none has an empty mask, so equal sets of inputs are equal cubes.
 
 use p3_tables::Bits;
 use p3_tables::model::{Segment, Source, Test};
@@ -40,6 +46,7 @@ impl Input {
 /// The fixed bits among 64 neighbouring inputs.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 struct Word {
+    /// The source, and the inputs' offset divided by 64.
     place: (Source, u32),
     mask: u64,
     value: u64,
@@ -77,6 +84,7 @@ impl Cube {
         cube
     }
 
+    /// A copy in which `change` has been given the word that holds `input`, and that bit's mask.
     fn changed(&self, input: Input, change: fn(&mut Word, u64)) -> Self {
         let (mut cube, place) = (self.clone(), (input.source, input.offset.0 / 64));
         let word = cube.0.iter_mut().find(|word| word.place == place);
@@ -97,6 +105,7 @@ impl Cube {
         })
     }
 
+    /// The mask and the value at `place`, both 0 if no bit is fixed there.
     fn word(&self, place: (Source, u32)) -> (u64, u64) {
         let at = self.0.binary_search_by_key(&place, |word| word.place);
         at.map_or((0, 0), |at| (self.0[at].mask, self.0[at].value))
@@ -110,6 +119,7 @@ impl Cube {
         })
     }
 
+    /// Whether some input is in both cubes.
     pub fn meets(&self, other: &Self) -> bool {
         self.0.iter().all(|word| {
             let (mask, value) = other.word(word.place);
@@ -167,6 +177,7 @@ pub(super) struct Rows<T> {
 }
 
 impl<T> Rows<T> {
+    /// This many rows at the top are compared one by one. The rest are looked up by mask.
     const SCANNED: usize = 8;
     /// Rows of further masks hide nothing, which costs some rows and keeps the time linear.
     const SHAPES: usize = 128;
@@ -179,6 +190,8 @@ impl<T> Rows<T> {
         self.rows.len()
     }
 
+    /// Whether a single row so far covers `cube`, so that it could never match. False is always
+    /// safe: it only costs a row.
     pub fn hides(&self, cube: &Cube) -> bool {
         self.rows.iter().take(Self::SCANNED).any(|(row, _)| row.covers(cube))
             || self

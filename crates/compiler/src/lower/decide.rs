@@ -1,6 +1,11 @@
-//! Conditions to ordered lists of cubes.
+//! Turns conditions into ordered lists of cubes, in which the first match gives the result.
 //!
-//! Each list is made for the inputs of one cube, and ends with a row for all of that cube.
+//! Each list is made for the inputs of one cube, `within`, and ends with a row for all of that
+//! cube. So every input gets a result, and a row of one list can be replaced by a whole list made
+//! for it. That is how `&&`, `||` and `elseif` are built from single comparisons.
+//!
+//! For a field `x` of four bits, `x < 6` is `00**` true, `010*` true, `****` false. `not` keeps the
+//! cubes and swaps the results.
 
 use std::cmp::Ordering;
 
@@ -11,7 +16,7 @@ use p3_tables::limits;
 
 use super::Lowered;
 use super::cube::{Cube, Rows};
-use super::run::{Run, State};
+use super::run::{Run, SymbolicCell};
 use super::symbolic::{Bit, FLAG_READ, Refusal, Symbol};
 use crate::finding::Site;
 use crate::typed::{Comparator, Comparison, Condition};
@@ -33,10 +38,13 @@ const TWO_SIDES: Refusal = Refusal(
     "write the result to a register with `lg` or `eq`, and test that in the next layer",
 );
 
+/// A condition's result: that of the first cube that an input matches.
 type Decision = Vec<(Cube, bool)>;
 
-/// Which of some conditions is the first to come out as `stop`.
+/// Conditions that are tested in order until one comes out as `stop`. That is true for the arms of
+/// an `if` and for `||`, and false for `&&`.
 pub(super) struct Cascade<'c, F> {
+    /// The condition at a place, or `None` past the last.
     pub conditions: &'c dyn Fn(usize) -> Option<&'c Condition>,
     pub stop: bool,
     /// The result whose cubes [`Style::Taken`] lists.
@@ -47,32 +55,46 @@ pub(super) struct Cascade<'c, F> {
     pub site: Site,
 }
 
+/// How far the inputs of one cube have come through a [`Cascade`].
+enum Progress {
+    /// The condition at this place is the next to test, if there is one.
+    Try(usize),
+    /// The condition at this place ended the cascade.
+    StoppedAt(usize),
+}
+
 impl Run<'_> {
+    /// Splits `within` into ordered cubes, each labelled by the condition that ends the cascade for
+    /// it. Fails if the list grows too long.
     pub fn cascade<T: PartialEq>(
         &mut self,
         cascade: Cascade<'_, impl Fn(Option<usize>) -> T>,
         within: Cube,
-        state: &State<'_>,
+        state: &SymbolicCell<'_>,
     ) -> Lowered<Vec<(Cube, T)>> {
         let mut rows = Rows::new();
-        // Depth first, so that rows come out in order. `Err` holds the next condition to try.
-        let mut open: Vec<(Cube, Result<usize, usize>)> = vec![(within, Err(0))];
+        // Depth first, so that rows come out in order.
+        let mut open = vec![(within, Progress::Try(0))];
         while let Some((cube, progress)) = open.pop() {
             if rows.hides(&cube) {
                 continue;
             }
-            match progress.map_err(|next| (next, (cascade.conditions)(next))) {
-                Ok(place) => rows.push(cube, (cascade.label)(Some(place))),
-                Err((_, None)) => rows.push(cube, (cascade.label)(None)),
-                Err((place, Some(condition))) => {
-                    let parts =
-                        self.decide(condition, cube, cascade.listed, state, cascade.site)?;
-                    let progress =
-                        |result| if result == cascade.stop { Ok(place) } else { Err(place + 1) };
-                    open.extend(
-                        parts.into_iter().rev().map(|(cube, result)| (cube, progress(result))),
-                    );
-                }
+            match progress {
+                Progress::StoppedAt(place) => rows.push(cube, (cascade.label)(Some(place))),
+                Progress::Try(place) => match (cascade.conditions)(place) {
+                    None => rows.push(cube, (cascade.label)(None)),
+                    Some(condition) => {
+                        let parts =
+                            self.decide(condition, cube, cascade.listed, state, cascade.site)?;
+                        open.extend(parts.into_iter().rev().map(|(cube, result)| {
+                            if result == cascade.stop {
+                                (cube, Progress::StoppedAt(place))
+                            } else {
+                                (cube, Progress::Try(place + 1))
+                            }
+                        }));
+                    }
+                },
             }
             if rows.len() > UNTIDY_ROWS {
                 return Err(self.too_many_rows(cascade.site));
@@ -81,12 +103,15 @@ impl Run<'_> {
         Ok(rows.finish(T::eq))
     }
 
+    /// Splits `within` by the result of `condition`. `listed` is the result to spell out in cubes
+    /// where there is a choice. A comparison that tables cannot hold is recorded as refused and
+    /// taken as true, so that errors in its branch are found too. Fails if the list grows too long.
     fn decide(
         &mut self,
         condition: &Condition,
         within: Cube,
         listed: bool,
-        state: &State<'_>,
+        state: &SymbolicCell<'_>,
         site: Site,
     ) -> Lowered<Decision> {
         let (parts, stop) = match condition {
@@ -119,12 +144,14 @@ impl Run<'_> {
         )
     }
 
+    /// Splits `within` by one comparison, which is false if it names an absent instance. Fails
+    /// unless it comes down to input bits against a constant.
     fn compare(
         &mut self,
         comparison: &Comparison,
         within: &Cube,
         listed: bool,
-        state: &State<'_>,
+        state: &SymbolicCell<'_>,
     ) -> Result<Decision, Refusal> {
         if self.names_absent(&comparison.left) || self.names_absent(&comparison.right) {
             return Ok(vec![(within.clone(), false)]);
@@ -140,8 +167,8 @@ impl Run<'_> {
         };
         let sides = (self.symbol(&comparison.left, state)?, self.symbol(&comparison.right, state)?);
         let (wire, order, bound) = match against_constant(sides, order)? {
-            Ok(normal) => normal,
-            Err(holds) => return Ok(vec![(within.clone(), holds != negated)]),
+            Restated::Wire(wire, order, bound) => (wire, order, bound),
+            Restated::Always(holds) => return Ok(vec![(within.clone(), holds != negated)]),
         };
         if wire.iter().any(|bit| matches!(bit, Bit::Flag(_))) {
             return Err(FLAG_READ);
@@ -179,35 +206,42 @@ fn lists_its_opposite(condition: &Condition, listed: bool) -> bool {
     }
 }
 
-/// `wire order bound`.
-type Normal = (Vec<Bit>, Ordering, BigInt);
+/// A comparison in a form that a table can test.
+enum Restated {
+    /// True where comparing the wire with the constant gives this ordering.
+    Wire(Vec<Bit>, Ordering, BigInt),
+    /// The same result for every input.
+    Always(bool),
+}
 
-/// Restates `left order right` with a wire on the left, or gives its result if it has no inputs.
-fn against_constant(
-    sides: (Symbol, Symbol),
-    order: Ordering,
-) -> Result<Result<Normal, bool>, Refusal> {
+/// Restates a comparison of two `sides` with a wire on the left and a constant on the right, so
+/// `ihl * 4 > 20` becomes `ihl > 5`. Fails if the sides' difference is not a multiple of one wire
+/// plus a constant, or needs the result of `lg` or `eq`.
+fn against_constant(sides: (Symbol, Symbol), order: Ordering) -> Result<Restated, Refusal> {
     let difference = match sides {
-        (Symbol::Wire(wire), Symbol::Constant(bound)) => return Ok(Ok((wire, order, bound))),
+        (Symbol::Wire(wire), Symbol::Constant(bound)) => {
+            return Ok(Restated::Wire(wire, order, bound));
+        }
         (Symbol::Constant(bound), Symbol::Wire(wire)) => {
-            return Ok(Ok((wire, order.reverse(), bound)));
+            return Ok(Restated::Wire(wire, order.reverse(), bound));
         }
         (left, right) => left.into_linear()?.plus(right.into_linear()?.times(&(-1).into())),
     };
     if let Some(value) = difference.as_constant() {
-        return Ok(Err(value.cmp(&BigInt::ZERO) == order));
+        return Ok(Restated::Always(value.cmp(&BigInt::ZERO) == order));
     }
     let (factor, wire) = difference.as_scaled_wire().ok_or(TWO_SIDES)?;
     let order = if factor.is_negative() { order.reverse() } else { order };
     let (floor, remainder) = (-difference.constant).div_mod_floor(&factor);
     Ok(match order {
-        Ordering::Equal if !remainder.is_zero() => Err(false),
-        Ordering::Less if !remainder.is_zero() => Ok((wire, order, floor + 1)),
-        _ => Ok((wire, order, floor)),
+        Ordering::Equal if !remainder.is_zero() => Restated::Always(false),
+        Ordering::Less if !remainder.is_zero() => Restated::Wire(wire, order, floor + 1),
+        _ => Restated::Wire(wire, order, floor),
     })
 }
 
-/// The cubes inside `within` where `wire order bound` holds.
+/// The cubes inside `within` where comparing `wire` with `bound` gives `order`. No two of them
+/// meet.
 fn cubes(wire: &[Bit], order: Ordering, bound: &BigInt, within: &Cube) -> Vec<Cube> {
     if bound.is_negative() || bound.bits() > wire.len() as u64 {
         let always = if bound.is_negative() { Ordering::Greater } else { Ordering::Less };

@@ -1,16 +1,24 @@
 //! Paths to rows, and their final registers to commands.
+//!
+//! Each path becomes a row, in order. Commands come from what the registers hold at the path's end,
+//! not from the statements, so no two write the same bit and they can all run at once. Rows that do
+//! the same share an entry.
+//!
+//! After `set r, 3; mov r, '0001' ++ h.x;` on an eight-bit `r`, the entry moves `h.x` to the low
+//! four bits and sets the high four to 1. Nothing is left of the 3.
 
 use p3_tables::model::{Cell, CellTables, Command, Entry, EntryIndex, NextIndex, Row, Target};
 use p3_tables::{Bits, limits};
 use rustc_hash::FxHashMap;
 
 use super::Lowered;
-use super::run::{Path, Run, State};
+use super::run::{Path, Run, SymbolicCell};
 use super::symbolic::Bit;
 use crate::finding::Trails;
 use crate::syntax::ast::{Name, Span};
 use crate::typed::Layer;
 
+/// Collects the tables of one layer, a head and a cell at a time.
 pub(super) struct Emitter<'a> {
     name: Span,
     cells: [CellTables; 3],
@@ -43,6 +51,8 @@ impl<'a> Emitter<'a> {
         }
     }
 
+    /// Appends a row for each of `paths` to the table of the cell that `run` ran. Fails if the rows
+    /// of all heads together exceed the limit.
     pub fn rows(&mut self, run: &Run<'a>, paths: Vec<Path<'a>>) -> Lowered<()> {
         let index = run.cell.index();
         if self.cells[index].rows.len() + paths.len() > limits::ROWS {
@@ -73,10 +83,14 @@ impl<'a> Emitter<'a> {
         Ok(())
     }
 
-    fn entry(&self, run: &Run<'_>, state: &State<'_>) -> Entry {
+    /// The commands and lengths of a path. The head's own length is kept only if it can fall below
+    /// the fixed size, as a device needs it only to report `malformed`.
+    fn entry(&self, run: &Run<'_>, state: &SymbolicCell<'_>) -> Entry {
         let mut entry =
             Entry { commands: self.commands(run, &state.registers), ..Entry::default() };
-        if let Some(head) = state.head_length.as_ref().filter(|_| run.cell == Cell::A) {
+        if run.cell == Cell::A
+            && let Some(head) = &state.head_length
+        {
             let size = run.layer.instance(run.layer.heads[run.head.get()].instance).size;
             entry.length = state.layer_length.as_ref().unwrap_or(head).to_length();
             entry.head_length = (head.min() < size.0.into()).then(|| head.to_length());
@@ -84,7 +98,8 @@ impl<'a> Emitter<'a> {
         entry
     }
 
-    /// Registers start as zero, so zeros need no command. Moves run on across registers.
+    /// The commands that leave the register file holding `bits`. Registers start as zero, so zeros
+    /// need no command. One move may fill several neighbouring registers.
     fn commands(&self, run: &Run<'_>, bits: &[Bit]) -> Vec<Command> {
         let mut commands = Vec::new();
         let mut at = 0;
@@ -126,6 +141,7 @@ impl<'a> Emitter<'a> {
         commands
     }
 
+    /// The next headers' names, the three cells' tables, and the branches that lead to each row.
     pub fn finish(mut self) -> (Vec<String>, [CellTables; 3], Trails) {
         for (cell, entries) in self.cells.iter_mut().zip(self.entries) {
             cell.entries = in_order(entries);

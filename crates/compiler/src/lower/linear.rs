@@ -1,4 +1,8 @@
 //! Sums of multiples of input bits: what a computed length can be.
+//!
+//! Each input bit has one weight, and no weight is 0, so equal values have equal forms. For a
+//! four-bit `ihl`, both `ihl * 4` and `ihl * 2 + ihl * 2` give its bits the weights 4, 8, 16 and
+//! 32. That is how paths with the same length are recognised.
 
 use std::collections::BTreeMap;
 
@@ -10,7 +14,7 @@ use p3_tables::{Bits, limits};
 use super::cube::Input;
 use super::symbolic::Bit;
 
-/// Equal values have equal forms, as each bit has its own weight and none is zero.
+/// A constant, plus the weight of each input bit that is set.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub(super) struct Linear {
     pub constant: BigInt,
@@ -24,7 +28,7 @@ impl From<BigInt> for Linear {
 }
 
 impl Linear {
-    /// `None` if the wire holds the result of a comparing command.
+    /// The number that `wire` spells, or `None` if it holds the result of `lg` or `eq`.
     pub fn of_wire(wire: &[Bit]) -> Option<Self> {
         let mut sum = Self::default();
         for (place, bit) in wire.iter().enumerate() {
@@ -63,6 +67,7 @@ impl Linear {
         self
     }
 
+    /// The least value that any input gives.
     pub fn min(&self) -> BigInt {
         self.weights.values().filter(|weight| weight.is_negative()).sum::<BigInt>() + &self.constant
     }

@@ -4,6 +4,12 @@
 //! ([`symbolic`]). An `if` splits the run into paths, each guarded by a [`cube`] of input bits
 //! ([`decide`]). Paths stay in order and the first that matches wins, so "not" and "else" cost
 //! only row order. At the cell's end each path is a row, and its registers are an entry ([`emit`]).
+//!
+//! The invariant is that every input matches some path, and the first that it matches holds what
+//! the statements do with that input. Nothing here is trusted: `prove` checks the finished tables.
+//!
+//! For example, `if (eth.type == 0x0800) next_header = ipv4; endif` becomes two rows. The first
+//! tests the 16 bits of `type` and names `ipv4`. The second tests nothing and names no header.
 
 mod cube;
 mod decide;
@@ -27,7 +33,9 @@ use crate::typed::{self, Instance};
 
 type Lowered<T> = Result<T, Box<Finding>>;
 
-/// Gives the tables, or adds to `findings` why there are none. `name` is the layer's.
+/// Makes the tables of `layer`, and for each row the branches that lead to it. If tables cannot
+/// hold the layer or it exceeds a limit, returns `None` and adds the reasons to `findings`. An
+/// error about the layer as a whole points at `name`, the place of its name in the source.
 pub(crate) fn lower(
     layer: &typed::Layer,
     name: Span,
@@ -60,12 +68,13 @@ pub(crate) fn lower(
     Some((checked(tables, name).map_err(|finding| findings.push(*finding)).ok()?, trails))
 }
 
-/// `name` is the layer's.
+/// Runs the validity check on `tables`. A failure is reported as an exceeded limit, at `name`.
 pub(crate) fn checked(tables: LayerTables, name: Span) -> Lowered<Layer> {
     Layer::new(tables).map_err(|error| Box::new(Finding::new(Code::Limit, name, error.to_string())))
 }
 
-/// Neither style gives the fewer rows for every cell, so where they can differ both are tried.
+/// Runs a cell and returns its paths. Neither [`Style`] gives fewer rows for every cell, so where
+/// they can differ both are tried. Fails if both need too many rows.
 fn fewest_rows<'a>(run: &mut Run<'a>) -> Lowered<Vec<Path<'a>>> {
     let first = run.cell(Style::Taken);
     if first.is_ok() && !run.style_matters {
@@ -78,6 +87,7 @@ fn fewest_rows<'a>(run: &mut Run<'a>) -> Lowered<Vec<Path<'a>>> {
     }
 }
 
+/// Groups the layer's instances into heads, each with the instances that lie behind it.
 fn heads(layer: &typed::Layer) -> Vec<Head> {
     let pin = |i: &Instance| Pin { name: i.name.to_string(), offset: i.offset, size: i.size };
     let mut heads: Vec<Head> = Vec::new();

@@ -1,4 +1,12 @@
 //! Runs one cell's statements for one head, along every path at once.
+//!
+//! A path is a cube of inputs and what the cell has done for them. The run starts with one path for
+//! all inputs. A plain statement updates every path, and an `if` replaces each path, in its place,
+//! by one or more for each arm. So the first path that an input matches is always the right one.
+//!
+//! Two `if`s in sequence, on one-bit fields `a` and `b`, that set different registers leave four
+//! paths: both set, `a` set, `b` set, and anything. The second need not test `b`, as the first has
+//! taken those inputs.
 
 use std::rc::Rc;
 
@@ -24,7 +32,7 @@ const BROKEN_RUN: Refusal = Refusal(
 
 /// What a cell has done so far.
 #[derive(Clone, PartialEq)]
-pub(super) struct State<'a> {
+pub(super) struct SymbolicCell<'a> {
     pub next: Option<&'a Name>,
     pub bypass: Bypass,
     /// In cells B0 and B1, `None` if it differs between cell A's paths.
@@ -34,22 +42,24 @@ pub(super) struct State<'a> {
     pub registers: Rc<Vec<Bit>>,
 }
 
+/// Where one path has got to, and how.
 #[derive(Clone)]
-pub(super) struct Outcome<'a> {
-    pub state: State<'a>,
+pub(super) struct PathEnd<'a> {
+    pub state: SymbolicCell<'a>,
     /// The branches taken.
     pub trail: Vec<Site>,
 }
 
-pub(super) type Path<'a> = (Cube, Outcome<'a>);
+pub(super) type Path<'a> = (Cube, PathEnd<'a>);
 
 /// The head's length, if all paths of cell A agree on it.
 pub(super) fn common_head_length(paths: &[Path<'_>]) -> Option<Rc<Linear>> {
     let mut lengths = paths.iter().map(|(_, outcome)| &outcome.state.head_length);
     let first = lengths.next()?;
-    first.clone().filter(|_| lengths.all(|other| other == first))
+    if lengths.all(|other| other == first) { first.clone() } else { None }
 }
 
+/// The lowering of one cell for one head.
 pub(super) struct Run<'a> {
     pub layer: &'a Layer,
     pub head: HeadIndex,
@@ -58,7 +68,7 @@ pub(super) struct Run<'a> {
     pub style: Style,
     /// Whether another style may give other rows.
     pub style_matters: bool,
-    /// The comparing commands met so far.
+    /// The `lg` and `eq` commands met so far, which a [`Bit::Flag`] names by place.
     pub flags: Vec<(Relation, Operand, Operand)>,
     /// What tables cannot hold. The run goes on past each, to find the others.
     pub refusals: Vec<Finding>,
@@ -88,24 +98,28 @@ impl<'a> Run<'a> {
         }
     }
 
+    /// Runs the cell from cleared registers and returns its paths in row order. Cell A runs the
+    /// statements of the head's protocol first. Fails only on too many rows; what tables cannot
+    /// hold is added to [`refusals`](Self::refusals).
     pub fn cell(&mut self, style: Style) -> Lowered<Vec<Path<'a>>> {
         self.style = style;
         let cell = &self.layer.cells[self.cell.index()];
         let end = cell.registers.iter().map(|register| register.bits.end().get()).max();
-        let state = State {
+        let state = SymbolicCell {
             next: None,
             bypass: Bypass::None,
             head_length: self.head_length.clone(),
             layer_length: None,
             registers: Rc::new(vec![Bit::Zero; end.unwrap_or(0)]),
         };
-        let mut paths = vec![(Cube::default(), Outcome { state, trail: Vec::new() })];
+        let mut paths = vec![(Cube::default(), PathEnd { state, trail: Vec::new() })];
         if self.cell == Cell::A {
             paths = self.statements(&self.layer.heads[self.head.get()].statements, paths)?;
         }
         self.statements(&cell.statements, paths)
     }
 
+    /// Records that tables cannot hold what stands at `site`, once however many paths reach it.
     pub fn refuse(&mut self, site: Site, Refusal(message, help): Refusal) {
         if self.refusals.len() <= crate::limits::DIAGNOSTICS
             && self.refusals.iter().all(|other| other.site != site)
@@ -144,6 +158,9 @@ impl<'a> Run<'a> {
         Ok(paths)
     }
 
+    /// Splits each path among the `arms` of an `if`, and runs each arm's body on its share. Paths
+    /// that cannot match or make no difference are dropped. Fails if more remain than a table has
+    /// rows.
     fn branch(
         &mut self,
         arms: &'a [Arm],
@@ -186,7 +203,9 @@ impl<'a> Run<'a> {
         if paths.len() > limits::ROWS { Err(self.too_many_rows(site)) } else { Ok(paths) }
     }
 
-    fn act(&mut self, action: &'a Action, state: &mut State<'a>) -> Result<(), Refusal> {
+    /// Applies a statement other than `if` to one path, or skips it if it names an absent instance.
+    /// Fails if tables cannot compute its value.
+    fn act(&mut self, action: &'a Action, state: &mut SymbolicCell<'a>) -> Result<(), Refusal> {
         match action {
             Action::NextHeader(name) => state.next = Some(name),
             Action::Bypass(bypass) => state.bypass = *bypass,
@@ -213,10 +232,12 @@ impl<'a> Run<'a> {
         Ok(())
     }
 
-    fn length(&self, value: &Value, state: &State<'_>) -> Result<Rc<Linear>, Refusal> {
+    fn length(&self, value: &Value, state: &SymbolicCell<'_>) -> Result<Rc<Linear>, Refusal> {
         self.symbol(value, state)?.into_linear().map(Rc::new)
     }
 
+    /// The bit that `lg` or `eq` writes: a constant if the result is known, else a command in
+    /// [`flags`](Self::flags). Fails if a side cannot be a command's operand.
     fn flag(&mut self, relation: Relation, sides: (Symbol, Symbol)) -> Result<Bit, Refusal> {
         if let (Symbol::Constant(left), Symbol::Constant(right)) = &sides {
             return Ok(relation.holds(left, right).into());
@@ -236,7 +257,8 @@ impl<'a> Run<'a> {
     }
 }
 
-fn write(state: &mut State<'_>, target: Target, wire: &[Bit]) {
+/// Stores `wire` in the register bits `target`, cut or padded with zeros to fit.
+fn write(state: &mut SymbolicCell<'_>, target: Target, wire: &[Bit]) {
     let bits = &mut Rc::make_mut(&mut state.registers)[target.offset.get()..target.end().get()];
     let given = wire.len().min(bits.len());
     bits[..given].copy_from_slice(&wire[..given]);
@@ -250,6 +272,8 @@ enum Side {
     OutOfRange(BigInt),
 }
 
+/// `symbol` as one side of `lg` or `eq`. Fails unless it is a constant or one unbroken run of at
+/// most 64 input bits.
 fn operand(symbol: Symbol) -> Result<Side, Refusal> {
     if let Symbol::Constant(value) = symbol {
         return Ok(match value.to_u64() {

@@ -1,6 +1,17 @@
 //! Makes tables smaller: drops rows that cannot match, and merges rows that can be one.
+//!
+//! Every input keeps its outcome. Two rows with the same outcome whose cubes differ in one bit
+//! become one row that ignores the bit: `100` and `101` become `10*`, which may then join `11*` as
+//! `1**`.
+//!
+//! Rows are ordered, so the two must first be brought together. Moving a row up or down changes the
+//! winner only for inputs that it shares with a row that it passes. So the move is safe if each row
+//! in between is for another head, shares no input with it, or has the same outcome. Once they are
+//! neighbours, the wider cube matches exactly what the two did. If neither can move, both stay.
 
-use p3_tables::model::{CellTables, EntryIndex, LayerTables, NextIndex, Row};
+use p3_tables::model::{
+    Bypass, CellTables, EntryIndex, HeadIndex, LayerTables, NextIndex, Row, Test,
+};
 use rustc_hash::FxHashMap;
 
 use super::cube::{Cube, Input};
@@ -12,7 +23,8 @@ const ROOMY: usize = 32;
 /// The widest test that is always cut.
 const ALWAYS_CUT: u32 = 8;
 
-/// Smaller tables that do the same, if there are any. `live` says which rows may match.
+/// Returns smaller tables that do the same, or `None` if no row can go. `live` says of each row of
+/// each cell whether it may match. `trails` is kept in step with the rows that remain.
 pub(crate) fn shrink(
     tables: &LayerTables,
     trails: &mut Trails,
@@ -44,61 +56,116 @@ pub(crate) fn shrink(
     Some(smaller)
 }
 
+/// What becomes of a row.
 enum Kept {
     Same,
+    /// It has absorbed other rows, and now matches this cube.
     Wider(Cube),
+    /// It cannot match, or another row has absorbed it.
     Gone,
 }
 
-/// Joins rows that do the same and differ in one bit, where no row between them would notice.
+/// The head that a row is for, and all that the row does.
+type RowOutcome = (HeadIndex, EntryIndex, Option<NextIndex>, Bypass);
+
+fn outcome(row: &Row) -> RowOutcome {
+    (row.head, row.entry, row.next, row.bypass)
+}
+
+/// Joins rows that do the same and differ in one bit, and records the result in `kept`. A joined
+/// row gets the `trails` of both.
 fn merge(rows: &[Row], kept: &mut [Kept], trails: &mut [Vec<Site>]) {
-    let outcome = |row: &Row| (row.head, row.entry, row.next, row.bypass);
     let mut counts: FxHashMap<_, u32> = FxHashMap::default();
     rows.iter().for_each(|row| *counts.entry(outcome(row)).or_default() += 1);
     if counts.len() == rows.len() {
         return;
     }
-    let mut cubes: Vec<Cube> = rows.iter().map(|row| Cube::of(&row.tests)).collect();
-    let mut places: FxHashMap<_, usize> = FxHashMap::default();
-    for (mut place, row) in rows.iter().enumerate().filter(|(_, row)| counts[&outcome(row)] > 1) {
-        while !matches!(kept[place], Kept::Gone) {
-            let tests = cubes[place].tests();
-            let bits = tests.iter().flat_map(|test| {
-                let (width, spare) = (test.segment.width.0, rows.len() <= ROOMY);
-                let may_cut =
-                    move |&bit: &u32| bit == 0 || bit == width - 1 || width <= ALWAYS_CUT || !spare;
-                (0..width).filter(may_cut).map(|bit| Input::of(test.segment, bit))
-            });
-            let found = { bits }.find_map(|input| {
-                let other = *places.get(&(outcome(row), cubes[place].flipped(input)))?;
-                let (upper, lower) = (other.min(place), other.max(place));
-                let passes = |cube: &Cube| {
-                    (upper + 1..lower).all(|between| {
-                        outcome(&rows[between]) == outcome(row)
-                            || rows[between].head != row.head
-                            || !cubes[between].meets(cube)
-                    })
-                };
-                let to = match () {
-                    () if passes(&cubes[lower]) => upper,
-                    () if passes(&cubes[upper]) => lower,
-                    () => return None,
-                };
-                Some((input, other, to))
-            });
-            let Some((input, other, to)) = found else {
-                places.entry((outcome(row), cubes[place].clone())).or_insert(place);
-                break;
-            };
-            places.remove(&(outcome(row), cubes[other].clone()));
-            let from = place + other - to;
-            cubes[to] = cubes[place].without(input);
-            (kept[to], kept[from]) = (Kept::Wider(cubes[to].clone()), Kept::Gone);
-            let mut more = std::mem::take(&mut trails[from]);
-            more.retain(|site| !trails[to].contains(site));
-            trails[to].extend(more);
-            place = to;
+    let cubes = rows.iter().map(|row| Cube::of(&row.tests)).collect();
+    let mut merger = Merger { rows, kept, trails, cubes, waiting: FxHashMap::default() };
+    for (place, row) in rows.iter().enumerate() {
+        if counts[&outcome(row)] > 1 {
+            merger.widen(place);
         }
+    }
+}
+
+/// One table while its rows are joined. Rows keep their places throughout.
+struct Merger<'a> {
+    rows: &'a [Row],
+    kept: &'a mut [Kept],
+    trails: &'a mut [Vec<Site>],
+    /// Each row's cube. A row that is gone keeps its last, which can only prevent a move.
+    cubes: Vec<Cube>,
+    /// The places of the rows that have found no partner yet.
+    waiting: FxHashMap<(RowOutcome, Cube), usize>,
+}
+
+/// A row that another can safely be joined with.
+struct Partner {
+    place: usize,
+    /// The one bit in which their cubes differ.
+    differs_in: Input,
+    /// Which of their two places the joined row takes.
+    joined_at: usize,
+}
+
+impl Merger<'_> {
+    /// Joins the row at `place` with one partner after another, then leaves it for later rows.
+    fn widen(&mut self, mut place: usize) {
+        if matches!(self.kept[place], Kept::Gone) {
+            return;
+        }
+        while let Some(partner) = self.partner(place) {
+            self.join(place, &partner);
+            place = partner.joined_at;
+        }
+        let key = (outcome(&self.rows[place]), self.cubes[place].clone());
+        self.waiting.entry(key).or_insert(place);
+    }
+
+    /// The first waiting row that the row at `place` can be joined with.
+    fn partner(&self, place: usize) -> Option<Partner> {
+        let (cube, outcome) = (&self.cubes[place], outcome(&self.rows[place]));
+        cube.tests().iter().flat_map(|test| self.bits_to_free(test)).find_map(|differs_in| {
+            let other = *self.waiting.get(&(outcome, cube.flipped(differs_in)))?;
+            let joined_at = self.meeting_place(other.min(place), other.max(place))?;
+            Some(Partner { place: other, differs_in, joined_at })
+        })
+    }
+
+    /// The bits of `test` that a join may leave free. Freeing an inner bit cuts the test in two.
+    fn bits_to_free(&self, test: &Test) -> impl Iterator<Item = Input> + use<> {
+        let (segment, width) = (test.segment, test.segment.width.0);
+        let may_cut = width <= ALWAYS_CUT || self.rows.len() > ROOMY;
+        let bits = (0..width).filter(move |&bit| may_cut || bit == 0 || bit == width - 1);
+        bits.map(move |bit| Input::of(segment, bit))
+    }
+
+    /// Where two rows with one outcome can be brought together: at `upper` if the lower can move
+    /// up, else at `lower` if the upper can move down.
+    fn meeting_place(&self, upper: usize, lower: usize) -> Option<usize> {
+        let row = &self.rows[upper];
+        let can_move = |mover: usize| {
+            (upper + 1..lower).all(|between| {
+                outcome(&self.rows[between]) == outcome(row)
+                    || self.rows[between].head != row.head
+                    || !self.cubes[between].meets(&self.cubes[mover])
+            })
+        };
+        if can_move(lower) { Some(upper) } else { can_move(upper).then_some(lower) }
+    }
+
+    /// Replaces the row at `place` and its partner by one row that matches what either did.
+    fn join(&mut self, place: usize, partner: &Partner) {
+        let to = partner.joined_at;
+        let from = if to == place { partner.place } else { place };
+        self.waiting.remove(&(outcome(&self.rows[place]), self.cubes[partner.place].clone()));
+        self.cubes[to] = self.cubes[place].without(partner.differs_in);
+        self.kept[to] = Kept::Wider(self.cubes[to].clone());
+        self.kept[from] = Kept::Gone;
+        let mut more = std::mem::take(&mut self.trails[from]);
+        more.retain(|site| !self.trails[to].contains(site));
+        self.trails[to].extend(more);
     }
 }
 
@@ -107,7 +174,8 @@ fn drop_unused_entries(cell: &mut CellTables) {
     keep_used(&mut cell.entries, used.map(|EntryIndex(place)| place));
 }
 
-/// Keeps the `items` that `places` point at, in order of first use.
+/// Keeps the `items` that `places` point at, in order of first use, and renumbers `places` to
+/// match.
 fn keep_used<'a, T: Default>(items: &mut Vec<T>, places: impl Iterator<Item = &'a mut u16>) {
     let mut old = std::mem::take(items);
     let mut moved = vec![None; old.len()];

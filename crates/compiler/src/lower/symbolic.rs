@@ -1,4 +1,12 @@
 //! Values in terms of a layer's inputs.
+//!
+//! Tables can copy bits anywhere, but add only in a length. So a value is a *wire*, which says
+//! where each bit comes from, or a linear sum of input bits, and changes form when an operator
+//! needs the other. Every form is exact: what has none is refused, never approximated.
+//!
+//! With a four-bit field `x`, `x ++ '00'` is a wire and `x * 4` is a sum that can become the same
+//! wire. `x + 1` can carry, so it stays a sum: it can be a `length` or be compared, but not be
+//! moved.
 
 use num_bigint::BigInt;
 use num_integer::Integer;
@@ -8,7 +16,7 @@ use p3_tables::model::Source;
 
 use super::cube::Input;
 use super::linear::Linear;
-use super::run::{Run, State};
+use super::run::{Run, SymbolicCell};
 use crate::typed::{Arithmetic, Atom, InstanceId, Step, Value};
 
 /// What one bit of a value or a register holds.
@@ -72,6 +80,8 @@ impl Symbol {
         }
     }
 
+    /// The value bit by bit. Fails if it may be negative, or is a sum that does not reduce to plain
+    /// bits.
     pub fn into_wire(self) -> Result<Vec<Bit>, Refusal> {
         match self {
             Self::Constant(value) if value.is_negative() => Err(NOT_WIRED),
@@ -83,6 +93,7 @@ impl Symbol {
         }
     }
 
+    /// The value as a sum. Fails if it holds the result of `lg` or `eq`.
     pub fn into_linear(self) -> Result<Linear, Refusal> {
         match self {
             Self::Constant(value) => Ok(value.into()),
@@ -96,6 +107,8 @@ impl Symbol {
         Ok(Self::Wire(bits.take(width.unwrap_or(usize::MAX)).collect()))
     }
 
+    /// `self operator right`. Fails on a product of two varying values, and on dividing a varying
+    /// value by anything but a constant power of two.
     fn arithmetic(self, operator: Arithmetic, right: Self) -> Result<Self, Refusal> {
         Ok(match (operator, self.settled(), right) {
             (Arithmetic::Add, left, right) => {
@@ -109,11 +122,15 @@ impl Symbol {
                 Self::Linear(other.into_linear()?.times(&factor))
             }
             (Arithmetic::Multiply, ..) => return Err(PRODUCT),
-            (_, Self::Constant(left), Self::Constant(right)) if !right.is_zero() => {
+            (
+                Arithmetic::Divide | Arithmetic::Remainder,
+                Self::Constant(left),
+                Self::Constant(right),
+            ) if !right.is_zero() => {
                 let (quotient, remainder) = left.div_mod_floor(&right);
                 Self::Constant(if operator == Arithmetic::Divide { quotient } else { remainder })
             }
-            (_, left, Self::Constant(right))
+            (Arithmetic::Divide | Arithmetic::Remainder, left, Self::Constant(right))
                 if right.is_positive() && right.magnitude().count_ones() == 1 =>
             {
                 let bits = right.bits() as usize - 1;
@@ -123,7 +140,7 @@ impl Symbol {
                     left.slice(0, Some(bits))?
                 }
             }
-            _ => return Err(QUOTIENT),
+            (Arithmetic::Divide | Arithmetic::Remainder, ..) => return Err(QUOTIENT),
         })
     }
 }
@@ -133,21 +150,27 @@ impl Run<'_> {
         self.layer.instance(instance).head == self.head
     }
 
+    /// Whether `value` reads an instance that belongs to another head than the one being run.
     pub fn names_absent(&self, value: &Value) -> bool {
         matches!(value.atom, Atom::Field { instance, .. } | Atom::Length(instance) if !self.is_present(instance))
             || value.steps.iter().any(|step| match step {
                 Step::Join(inner, _) | Step::Arithmetic(_, inner) => self.names_absent(inner),
-                _ => false,
+                Step::Slice { .. }
+                | Step::And(_)
+                | Step::Or(_)
+                | Step::ShiftLeft { .. }
+                | Step::ShiftRight(_) => false,
             })
     }
 
-    /// A value that names no absent instance.
-    pub fn symbol(&self, value: &Value, state: &State<'_>) -> Result<Symbol, Refusal> {
+    /// Evaluates `value`, which must name no absent instance, on the path that has reached `state`.
+    /// Fails if tables cannot compute it.
+    pub fn symbol(&self, value: &Value, state: &SymbolicCell<'_>) -> Result<Symbol, Refusal> {
         let first = self.atom(&value.atom, state)?;
         Ok(value.steps.iter().try_fold(first, |left, step| self.step(left, step, state))?.settled())
     }
 
-    fn atom(&self, atom: &Atom, state: &State<'_>) -> Result<Symbol, Refusal> {
+    fn atom(&self, atom: &Atom, state: &SymbolicCell<'_>) -> Result<Symbol, Refusal> {
         let input = |source| move |offset| Bit::Input(Input { source, offset: Bits(offset) });
         Ok(match *atom {
             Atom::Constant(ref value) => Symbol::Constant(value.clone()),
@@ -171,7 +194,7 @@ impl Run<'_> {
         })
     }
 
-    fn step(&self, left: Symbol, step: &Step, state: &State<'_>) -> Result<Symbol, Refusal> {
+    fn step(&self, left: Symbol, step: &Step, state: &SymbolicCell<'_>) -> Result<Symbol, Refusal> {
         let left = if matches!(left, Symbol::Linear(_)) { left.settled() } else { left };
         let mut wire = match step {
             Step::Slice { low, width } => return left.slice(low.get(), Some(width.get())),

@@ -2,6 +2,9 @@
 //!
 //! Each layer's packet bytes count as free, even where an earlier layer looked ahead at them. That
 //! admits more than packets can do, so what is ruled out here is truly impossible.
+//!
+//! For example, if the layer before only ever sets `kind` to 1 or 2, then `if (kind == 3)` is dead
+//! here, although this layer alone cannot show it.
 
 use p3_logic::{Bit, Circuit, FreeInputs, Inputs, Word};
 use p3_tables::Bytes;
@@ -41,8 +44,8 @@ impl Inputs for Behind<'_> {
     }
 }
 
-/// Examines the last of `chain`: neighbours in `lset`, each with how its heads arrive. Nothing is
-/// known of what came before the first.
+/// Examines the last layer of `chain`, which lists neighbours in `lset`, each with how its heads
+/// arrive. The registers that the chain's first layer reads may hold anything.
 pub(crate) fn examine(chain: &[(&Layer, &[Arrival])]) -> Examined {
     let mut circuit = Circuit::default();
     let mut last: Option<(&Layer, FreeInputs, Vec<HeadRun<'_>>, Word)> = None;
@@ -78,7 +81,9 @@ pub(crate) fn examine(chain: &[(&Layer, &[Arrival])]) -> Examined {
     Proof { layer, circuit, inputs, heads }.examine(&arrives)
 }
 
-/// The register files that `layer` leaves to the next, and which registers it has written.
+/// The three register files that `layer` leaves to the next, and whether each register, keyed by
+/// its lowest bit, was written. `ran` pairs each head's run with the condition that it led to the
+/// next layer. If none did, all is 0.
 fn left_by(
     circuit: &mut Circuit,
     layer: &Layer,

@@ -1,15 +1,23 @@
-//! Lengths as sums, one for each way through a cell that gives another.
+//! Keeps a length as a choice among plain sums, one for each way through the cell.
+//!
+//! A table row has one sum for its length. The proof is quick only if the typed tree gives that
+//! very sum, since a solver is slow to show that two multipliers agree. Past [`MOST_CASES`] ways
+//! the length is one sum over merged bits, which means the same and is only harder to prove.
+//!
+//! If an `if` moves either `h.a` or `h.b` to `r`, then `length = r * 4` is kept as "`4 * h.a` or `4
+//! * h.b`", not as four times a multiplexer's output.
 
 use p3_logic::{Choice, Sum, Word};
 use p3_tables::model::Target;
 
-use super::walk::{State, Walk};
+use super::walk::{CircuitCell, Walk};
 use crate::finding::Site;
 use crate::typed::{Action, Atom, Statement, Value};
 
 /// The most ways through a cell that are told apart for a length.
 pub(super) const MOST_CASES: usize = p3_tables::limits::ROWS;
 
+/// Whether any `length` among `statements` reads one of the cell's own registers.
 pub(super) fn length_reads_own(statements: &[Statement]) -> bool {
     statements.iter().any(|statement| match &statement.action {
         Action::If(arms) => arms.iter().any(|arm| length_reads_own(&arm.body)),
@@ -21,21 +29,24 @@ pub(super) fn length_reads_own(statements: &[Statement]) -> bool {
 }
 
 impl<'a> Walk<'a, '_> {
-    /// Works the length out for each way that led here, so that it is the sum that a row has and
-    /// not one over chosen bits: no solver shows in time that two long multiplications agree.
+    /// Evaluates the length `value` once for each register file and head length that the cell may
+    /// have by now, and passes each sum through `wrap`. `None` if it names an absent instance.
     pub(super) fn length<T: Ord + Clone>(
         &mut self,
         value: &Value,
         site: Site,
-        state: &State<'a>,
+        state: &CircuitCell<'a>,
         wrap: fn(Sum) -> T,
     ) -> Option<Choice<T>> {
         let [whole] = self.values([value], site, state)?;
         let whole = whole.sum();
         self.decides(site, &whole);
         let (merged, any) = (Choice::of(state.registers.clone()), Choice::of(Sum::default()));
-        let files =
-            state.files.as_ref().filter(|_| value.has(&|atom| matches!(atom, Atom::Own(_))));
+        let files = if value.has(&|atom| matches!(atom, Atom::Own(_))) {
+            state.files.as_ref()
+        } else {
+            None
+        };
         let heads = if value.has(&|atom| matches!(atom, Atom::Length(_))) {
             &state.head_length
         } else {
@@ -55,12 +66,13 @@ impl<'a> Walk<'a, '_> {
         Some(Choice::of_cases(self.circuit, cases))
     }
 
-    /// Does `mov` or `set` to each file that the cell may hold by now.
+    /// Applies a `mov` or `set` to each register file that the cell may hold by now. `None` if the
+    /// files are not being kept apart.
     pub(super) fn write_files(
         &mut self,
         targets: &[Target],
         value: &Value,
-        state: &State<'a>,
+        state: &CircuitCell<'a>,
     ) -> Option<Choice<Word>> {
         let mut cases = Vec::new();
         for (file, case) in state.files.as_ref()?.iter() {

@@ -3,6 +3,10 @@
 //!
 //! The circuit is compared with that of the tables ([`validate`]), and asked what no packet does
 //! ([`examine`]).
+//!
+//! Both circuits read the same input bits, so one bit can say "they differ". Tables are accepted
+//! only if it is proved never to hold. If lowering tested 0x0801 for `type == 0x0800`, the solver
+//! would find a packet with one of those types, and the build would fail with it.
 
 pub(crate) mod context;
 pub(crate) mod examine;
@@ -34,7 +38,8 @@ impl<'a> Proof<'a> {
         Self { layer, circuit, inputs, heads }
     }
 
-    /// Whether the work allowed for dead rows and for warnings is done. Proving has its own.
+    /// Whether the budget for finding dead rows and warnings is used up. The proof that the tables
+    /// are right has a budget of its own.
     fn is_spent(&self) -> bool {
         self.circuit.looked_at() > 2_000_000
     }

@@ -1,4 +1,9 @@
 //! Whether tables do what the typed tree says, for every packet and every previous register.
+//!
+//! For each head, the next header, the bypass, the lengths and every register are compared, and the
+//! solver is asked for inputs on which any differs. Only "there are none" passes; giving up is an
+//! error too. If a row moved the wrong field to `vlan_id`, the error would name `vlan_id` and give
+//! a packet that shows it.
 
 use p3_logic::{Assignment, Bit, Effect, Effort, GaveUp, run_cell};
 use p3_tables::model::{Cell, HeadIndex, LayerTables, Source};
@@ -30,6 +35,7 @@ pub(crate) struct Mismatch {
 }
 
 impl<'a> Proof<'a> {
+    /// Adds `tables` to the circuit, reading the same inputs as the typed tree.
     pub fn run<'t>(&mut self, tables: &'t LayerTables) -> TableRuns<'t> {
         let mut rows = [const { Vec::new() }; 3];
         let effects = head_indexes(self.layer).map(|head| {
@@ -48,6 +54,8 @@ impl<'a> Proof<'a> {
         runs.rows.each_ref().map(|rows| rows.iter().map(live).collect())
     }
 
+    /// Looks for inputs on which the tables and the typed tree differ. `None` proves that there are
+    /// none. Fails if the solver's effort or the circuit's memory runs out.
     pub(super) fn mismatch<'t>(&mut self, runs: &TableRuns<'t>) -> Result<Option<Mismatch>, GaveUp>
     where
         'a: 't,
@@ -79,6 +87,8 @@ impl<'a> Proof<'a> {
         Ok(None)
     }
 
+    /// Turns the solver's assignment into packet bytes and register values that a person can
+    /// replay.
     fn witness(&self, head: HeadIndex, what: &str, found: &Assignment) -> Mismatch {
         let bytes = |source, least: Bytes| {
             let mut bytes = vec![0; least.get()];

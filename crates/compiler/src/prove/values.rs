@@ -1,4 +1,8 @@
 //! Values and conditions as circuits.
+//!
+//! Numbers are exact and never wrap. Slices and masks work on bits and arithmetic works on sums,
+//! and a number changes form only when the next step needs it. So `(x + 1) - 1` is `x` again with
+//! no adder built. Unlike lowering, this refuses nothing.
 
 use num_bigint::BigInt;
 use num_traits::{One, Signed};
@@ -6,7 +10,7 @@ use p3_logic::{Bit, Circuit, Sum, Word};
 use p3_tables::model::{Segment, Source, Target};
 use p3_tables::{Bits, Bytes};
 
-use super::walk::{State, Walk};
+use super::walk::{CircuitCell, Walk};
 use crate::typed::{Arithmetic, Atom, Comparator, Comparison, Condition, Step, Value};
 
 /// A whole number, in whichever form the last step left it.
@@ -58,6 +62,7 @@ impl Number {
         }
     }
 
+    /// Applies `gate` to each pair of bits, with the narrower number sign-extended.
     fn bitwise(self, circuit: &mut Circuit, other: Self, gate: Gate) -> Self {
         let ((mut a, a_top), (mut b, b_top)) = (self.bits(circuit), other.bits(circuit));
         let width = a.len().max(b.len());
@@ -84,7 +89,9 @@ impl Number {
 type Gate = fn(&mut Circuit, Bit, Bit) -> Bit;
 
 impl Walk<'_, '_> {
-    pub(super) fn condition(&mut self, condition: &Condition, state: &State<'_>) -> Bit {
+    /// The bit that says whether `condition` holds. A comparison that names an absent instance is
+    /// false.
+    pub(super) fn condition(&mut self, condition: &Condition, state: &CircuitCell<'_>) -> Bit {
         match condition {
             Condition::Constant(holds) => (*holds).into(),
             Condition::Present(id) => (self.layer.instance(*id).head == self.head).into(),
@@ -98,7 +105,7 @@ impl Walk<'_, '_> {
         }
     }
 
-    fn compare(&mut self, comparison: &Comparison, state: &State<'_>) -> Option<Bit> {
+    fn compare(&mut self, comparison: &Comparison, state: &CircuitCell<'_>) -> Option<Bit> {
         let sides = [&comparison.left, &comparison.right];
         let [left, right] = self.values(sides, comparison.site, state)?;
         Some(match comparison.operator {
@@ -111,13 +118,13 @@ impl Walk<'_, '_> {
         })
     }
 
-    /// `None` if the value names an absent instance.
-    pub(super) fn value(&mut self, value: &Value, state: &State<'_>) -> Option<Number> {
+    /// Evaluates `value` with the registers of `state`. `None` if it names an absent instance.
+    pub(super) fn value(&mut self, value: &Value, state: &CircuitCell<'_>) -> Option<Number> {
         let first = self.atom(&value.atom, state)?;
         value.steps.iter().try_fold(first, |left, step| self.step(left, step, state))
     }
 
-    fn atom(&mut self, atom: &Atom, state: &State<'_>) -> Option<Number> {
+    fn atom(&mut self, atom: &Atom, state: &CircuitCell<'_>) -> Option<Number> {
         let present = |id| Some(self.layer.instance(id)).filter(|found| found.head == self.head);
         let segment = match *atom {
             Atom::Constant(ref value) => return Some(Number::constant(value)),
@@ -145,7 +152,7 @@ impl Walk<'_, '_> {
         Some(Number::Bits(self.inputs.read(self.circuit, segment), Bit::FALSE))
     }
 
-    fn step(&mut self, left: Number, step: &Step, state: &State<'_>) -> Option<Number> {
+    fn step(&mut self, left: Number, step: &Step, state: &CircuitCell<'_>) -> Option<Number> {
         Some(match *step {
             Step::Slice { low, width } => {
                 let from = left.shifted_right(self.circuit, low);

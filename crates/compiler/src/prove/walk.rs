@@ -1,4 +1,10 @@
-//! Statements as circuits, and notes of what they do under which condition.
+//! Turns a cell's statements into a circuit, and notes what the warnings will ask about.
+//!
+//! There is one [`CircuitCell`], which is right for all inputs at once. Each arm of an `if` runs on
+//! a copy, and the copies are merged by multiplexers. After `if (c) set r, 1; endif`, bit 0 of a
+//! cleared `r` is simply the bit for `c`.
+//!
+//! Each arm, register read and decision leaves an [`Observation`], for `examine` to judge.
 
 use num_bigint::BigInt;
 use p3_logic::{Bit, Choice, Circuit, Effect, Inputs, Sum, Word};
@@ -14,13 +20,13 @@ use crate::typed::{Action, Arm, Condition, Layer, Statement, Value};
 /// Which of the previous layer's registers a statement has written.
 pub(super) enum Written {
     Unknown,
-    /// By lowest bit. The others never are.
+    /// The condition that each was written, keyed by its lowest bit. One not listed never is.
     Known(FxHashMap<Bits, Bit>),
 }
 
 /// What a cell has done so far.
 #[derive(Clone)]
-pub(super) struct State<'a> {
+pub(super) struct CircuitCell<'a> {
     pub registers: Word,
     /// The same, as one whole file for each way that led here. It is kept only in a cell whose
     /// lengths read its registers, and only while the ways are few.
@@ -34,8 +40,8 @@ pub(super) struct State<'a> {
     layer_length: Choice<Option<Sum>>,
 }
 
-/// Something that a statement does if all goes as `guard` says.
-pub(super) struct Sight<'a> {
+/// Something that the statement at `site` does, on the inputs for which `guard` holds.
+pub(super) struct Observation<'a> {
     pub site: Site,
     pub guard: Bit,
     pub what: Seen<'a>,
@@ -46,7 +52,7 @@ pub(super) enum Seen<'a> {
     Arm { arms: &'a [Arm], holds: Bit, taken: Bit },
     /// A register is read; with no name, one of the previous layer's.
     Read { name: Option<&'a str>, bits: Target, written: Bit },
-    /// A comparison or a length, made of `bits`, makes a difference.
+    /// A comparison or a length that depends on `bits` affects what the cell does.
     Decision { bits: Word },
 }
 
@@ -56,9 +62,10 @@ pub(super) struct HeadRun<'a> {
     pub cells: [Effect<'a>; 3],
     /// For each register of each cell, whether it is written.
     pub written: [Word; 3],
-    pub sights: Vec<Sight<'a>>,
+    pub observations: Vec<Observation<'a>>,
 }
 
+/// Builds the circuit of `layer` for each of its heads, in order.
 pub(super) fn heads<'a>(
     circuit: &mut Circuit,
     inputs: &mut dyn Inputs,
@@ -78,13 +85,14 @@ pub(super) fn heads<'a>(
             by_offset: Vec::new(),
             guard: Bit::TRUE,
             reading: None,
-            sights: Vec::new(),
+            observations: Vec::new(),
         }
         .run()
     };
     super::head_indexes(layer).map(run).collect()
 }
 
+/// The building of one head's circuit.
 pub(super) struct Walk<'a, 'c> {
     pub circuit: &'c mut Circuit,
     pub inputs: &'c mut dyn Inputs,
@@ -100,10 +108,12 @@ pub(super) struct Walk<'a, 'c> {
     guard: Bit,
     /// Where the value at hand stands.
     reading: Option<Site>,
-    sights: Vec<Sight<'a>>,
+    observations: Vec<Observation<'a>>,
 }
 
 impl<'a> Walk<'a, '_> {
+    /// Runs cell A, after the head's protocol, and then B0 and B1, which see the head length that A
+    /// left.
     fn run(mut self) -> HeadRun<'a> {
         let (layer, mut written) = (self.layer, [const { Word::new() }; 3]);
         let head = &layer.heads[self.head.get()];
@@ -118,7 +128,7 @@ impl<'a> Walk<'a, '_> {
             let registers = vec![Bit::FALSE; width.unwrap_or(0)];
             let needs_files = cell == Cell::A
                 && (length_reads_own(&head.statements) || length_reads_own(&own.statements));
-            let mut state = State {
+            let mut state = CircuitCell {
                 files: needs_files.then(|| Choice::of(registers.clone())),
                 registers,
                 written: vec![Bit::FALSE; own.registers.len()],
@@ -130,7 +140,7 @@ impl<'a> Walk<'a, '_> {
             };
             self.statements(if cell == Cell::A { &head.statements } else { &[] }, &mut state);
             self.statements(&own.statements, &mut state);
-            let State { registers, next, skips, stops, layer_length, .. } = state;
+            let CircuitCell { registers, next, skips, stops, layer_length, .. } = state;
             (head_length, written[cell.index()]) = (state.head_length, state.written);
             let given = layer_length.iter().filter_map(|(sum, case)| Some((case, sum.clone()?)));
             let given: Vec<_> = given.map(|(case, sum)| (case, Choice::of(sum))).collect();
@@ -141,24 +151,27 @@ impl<'a> Walk<'a, '_> {
             });
             Effect { registers, next, skips, stops, length, short }
         });
-        HeadRun { cells, written, sights: self.sights }
+        HeadRun { cells, written, observations: self.observations }
     }
 
-    fn statements(&mut self, statements: &'a [Statement], state: &mut State<'a>) {
+    fn statements(&mut self, statements: &'a [Statement], state: &mut CircuitCell<'a>) {
         for statement in statements {
             self.statement(statement, state);
         }
     }
 
-    /// `None` if it names an absent instance, and was skipped.
-    fn statement(&mut self, statement: &'a Statement, state: &mut State<'a>) -> Option<()> {
+    /// Applies one statement to `state`. `None` if it names an absent instance, and was skipped.
+    fn statement(&mut self, statement: &'a Statement, state: &mut CircuitCell<'a>) -> Option<()> {
         let site = statement.site;
         match &statement.action {
             Action::If(arms) => self.branch(arms, state),
             Action::NextHeader(name) => state.next = Choice::of(Some(name.as_str())),
             Action::Bypass(bypass) => {
-                state.skips = (*bypass == Bypass::Next).into();
-                state.stops = (*bypass == Bypass::All).into();
+                (state.skips, state.stops) = match bypass {
+                    Bypass::None => (Bit::FALSE, Bit::FALSE),
+                    Bypass::Next => (Bit::TRUE, Bit::FALSE),
+                    Bypass::All => (Bit::FALSE, Bit::TRUE),
+                };
             }
             Action::HeadLength(value) => {
                 state.head_length = self.length(value, site, state, |s| s)?
@@ -193,7 +206,13 @@ impl<'a> Walk<'a, '_> {
         Some(())
     }
 
-    pub(super) fn write_all(&mut self, state: &mut State<'_>, targets: &[Target], value: Number) {
+    /// Spreads `value` over `targets`, the first of which takes the most significant bits.
+    pub(super) fn write_all(
+        &mut self,
+        state: &mut CircuitCell<'_>,
+        targets: &[Target],
+        value: Number,
+    ) {
         let width = targets.iter().fold(Bits(0), |sum, target| sum + target.width);
         let mut word = value.low(self.circuit, width);
         for target in targets {
@@ -201,11 +220,12 @@ impl<'a> Walk<'a, '_> {
         }
     }
 
+    /// The place, among the cell's registers, of the one that holds `bits`.
     fn place_of(&self, bits: Target) -> usize {
         self.by_offset[self.by_offset.partition_point(|&(low, _)| low <= bits.offset) - 1].1
     }
 
-    fn write(&self, state: &mut State<'_>, target: Target, word: &[Bit]) {
+    fn write(&self, state: &mut CircuitCell<'_>, target: Target, word: &[Bit]) {
         state.registers[target.offset.get()..target.end().get()].copy_from_slice(word);
         state.written[self.place_of(target)] = Bit::TRUE;
     }
@@ -215,14 +235,14 @@ impl<'a> Walk<'a, '_> {
         &mut self,
         values: [&Value; N],
         site: Site,
-        state: &State<'_>,
+        state: &CircuitCell<'_>,
     ) -> Option<[Number; N]> {
-        let before = self.sights.len();
+        let before = self.observations.len();
         self.reading = Some(site);
         let numbers = values.map(|value| self.value(value, state));
         self.reading = None;
         if numbers.iter().any(Option::is_none) {
-            self.sights.truncate(before);
+            self.observations.truncate(before);
             return None;
         }
         Some(numbers.map(|number| number.unwrap_or(Number::Sum(Sum::default()))))
@@ -231,7 +251,7 @@ impl<'a> Walk<'a, '_> {
     /// Notes a length, which may lie in bytes that the packet lacks.
     pub(super) fn decides(&mut self, site: Site, length: &Sum) {
         let (guard, bits) = (self.guard, || length.terms().collect());
-        self.sights.extend(self.looks_ahead.then(|| Sight {
+        self.observations.extend(self.looks_ahead.then(|| Observation {
             site,
             guard,
             what: Seen::Decision { bits: bits() },
@@ -240,10 +260,10 @@ impl<'a> Walk<'a, '_> {
 
     fn reads(&mut self, name: Option<&'a str>, bits: Target, written: Bit) {
         let (guard, what) = (self.guard, Seen::Read { name, bits, written });
-        self.sights.extend(self.reading.map(|site| Sight { site, guard, what }));
+        self.observations.extend(self.reading.map(|site| Observation { site, guard, what }));
     }
 
-    pub(super) fn reads_own(&mut self, bits: Target, state: &State<'_>) {
+    pub(super) fn reads_own(&mut self, bits: Target, state: &CircuitCell<'_>) {
         let place = self.place_of(bits);
         let register = &self.layer.cells[self.cell.index()].registers[place];
         self.reads(Some(&register.name), bits, state.written[place]);
@@ -257,7 +277,8 @@ impl<'a> Walk<'a, '_> {
         self.reads(None, bits, written);
     }
 
-    fn branch(&mut self, arms: &'a [Arm], state: &mut State<'a>) {
+    /// Runs each arm of an `if` on a copy of `state`, and leaves `state` as their merger.
+    fn branch(&mut self, arms: &'a [Arm], state: &mut CircuitCell<'a>) {
         let conditions: Word =
             arms.iter().map(|arm| self.condition(&arm.condition, state)).collect();
         let firsts = self.circuit.first_of(&conditions);
@@ -265,7 +286,7 @@ impl<'a> Walk<'a, '_> {
         let (mut cases, mut default) = (Vec::new(), None);
         for ((arm, &holds), &taken) in arms.iter().zip(&conditions).zip(&firsts) {
             let what = Seen::Arm { arms, holds, taken };
-            self.sights.push(Sight { site: arm.site, guard: outer, what });
+            self.observations.push(Observation { site: arm.site, guard: outer, what });
             if self.looks_ahead {
                 self.decisions(&arm.condition, untaken, state);
                 untaken = self.circuit.and(untaken, !holds);
@@ -285,10 +306,15 @@ impl<'a> Walk<'a, '_> {
         *state = self.merge(&cases, default.as_ref().unwrap_or(state));
     }
 
-    fn merge(&mut self, cases: &[(Bit, State<'a>)], default: &State<'a>) -> State<'a> {
+    /// The state of whichever of the exclusive `cases` holds, or `default` if none does.
+    fn merge(
+        &mut self,
+        cases: &[(Bit, CircuitCell<'a>)],
+        default: &CircuitCell<'a>,
+    ) -> CircuitCell<'a> {
         fn each<'s, 'a, T: ?Sized>(
-            cases: &'s [(Bit, State<'a>)],
-            part: fn(&'s State<'a>) -> &'s T,
+            cases: &'s [(Bit, CircuitCell<'a>)],
+            part: fn(&'s CircuitCell<'a>) -> &'s T,
         ) -> Vec<(Bit, &'s T)> {
             cases.iter().map(|(case, state)| (*case, part(state))).collect()
         }
@@ -298,7 +324,7 @@ impl<'a> Walk<'a, '_> {
         let files = files
             .zip(default.files.as_ref())
             .map(|(cases, default)| Choice::select(circuit, &cases, default));
-        State {
+        CircuitCell {
             files: files.filter(|files| files.iter().len() <= MOST_CASES),
             registers: circuit.select_word(&each(cases, |s| &s.registers[..]), &default.registers),
             written: circuit.select_word(&each(cases, |s| &s.written[..]), &default.written),
@@ -319,11 +345,11 @@ impl<'a> Walk<'a, '_> {
     }
 
     /// Notes each comparison in `condition`, which makes a difference where `guard` holds.
-    fn decisions(&mut self, condition: &Condition, guard: Bit, state: &State<'_>) {
+    fn decisions(&mut self, condition: &Condition, guard: Bit, state: &CircuitCell<'_>) {
         let quietly = |walk: &mut Self, condition| {
-            let before = walk.sights.len();
+            let before = walk.observations.len();
             let holds = walk.condition(condition, state);
-            walk.sights.truncate(before);
+            walk.observations.truncate(before);
             holds
         };
         match condition {
@@ -331,7 +357,7 @@ impl<'a> Walk<'a, '_> {
             Condition::Not(inner) => self.decisions(inner, guard, state),
             Condition::Compare(comparison) => {
                 let what = Seen::Decision { bits: vec![quietly(self, condition)] };
-                self.sights.push(Sight { site: comparison.site, guard, what });
+                self.observations.push(Observation { site: comparison.site, guard, what });
             }
             Condition::All(parts) | Condition::Any(parts) => {
                 // A part makes a difference where no other settles the whole.

@@ -1,5 +1,10 @@
 //! Follows secrets through one cell, bit by bit. Every branch counts, whether or not a packet can
 //! take it.
+//!
+//! Each bit of a value carries a taint: nothing, or the path by which a secret reached it. A
+//! register is secret by declaration alone and a write of a taint to any other is an error, so
+//! branches need no merging. If only `h.a` is secret and `h.b` has eight bits, `(h.a ++ h.b)[7:0]`
+//! is clean, while every bit of `h.a + h.b` is tainted.
 
 use std::collections::BTreeMap;
 use std::rc::Rc;
@@ -7,14 +12,14 @@ use std::rc::Rc;
 use p3_tables::Bits;
 use p3_tables::model::{Cell, Target};
 
-use super::{Path, Secrets};
+use super::{SecretPath, Secrets};
 use crate::Code;
 use crate::compiled::BuiltLayer;
 use crate::finding::{Finding, Site};
 use crate::syntax::ast::Name;
 use crate::typed::{Action, Atom, Condition, Layer, Statement, Step, Value};
 
-type Taint = Option<Rc<Path>>;
+type Taint = Option<Rc<SecretPath>>;
 
 /// What is secret in a value: bit by bit from the least significant, and in all the bits above.
 #[derive(Default)]
@@ -32,7 +37,7 @@ impl Tainted {
 
 /// One cell at work on one head, and the secrets that it can read.
 #[derive(Clone, Copy)]
-pub(super) struct View<'a> {
+pub(super) struct CellView<'a> {
     pub layer: &'a BuiltLayer,
     pub typed: &'a Layer,
     pub head: usize,
@@ -43,22 +48,23 @@ pub(super) struct View<'a> {
 }
 
 #[derive(Default)]
-pub(super) struct Outcome {
+pub(super) struct CellFlows {
     pub leaks: Vec<Finding>,
     /// How secret registers, by their lowest bit, came by a secret.
-    pub filled: BTreeMap<Bits, Rc<Path>>,
+    pub filled: BTreeMap<Bits, Rc<SecretPath>>,
 }
 
 struct Flow<'a> {
-    view: View<'a>,
+    view: CellView<'a>,
     own: &'a [(Name, Target)],
-    outcome: Outcome,
+    outcome: CellFlows,
 }
 
-impl<'a> View<'a> {
-    /// `own` are the cell's secret registers.
-    pub fn follow(self, own: &'a [(Name, Target)]) -> Outcome {
-        let mut flow = Flow { view: self, own, outcome: Outcome::default() };
+impl<'a> CellView<'a> {
+    /// Follows secrets through the cell, whose secret registers are `own`. Returns the leaks, and
+    /// how those registers were filled.
+    pub fn follow(self, own: &'a [(Name, Target)]) -> CellFlows {
+        let mut flow = Flow { view: self, own, outcome: CellFlows::default() };
         if self.cell == Cell::A {
             flow.statements(&self.typed.heads[self.head].statements, &None);
         }
@@ -72,21 +78,23 @@ fn holds(outer: Target, bit: Bits) -> bool {
 }
 
 impl Flow<'_> {
-    fn step(&self, path: &Rc<Path>, what: &str, site: Site) -> Rc<Path> {
+    /// `path` with one more step, named `what`, and the file and line of `site`.
+    fn step(&self, path: &Rc<SecretPath>, what: &str, site: Site) -> Rc<SecretPath> {
         path.then(|| match self.view.layer.origin(site).map(|at| at.place(site.span)) {
             Some(place) => format!("{what} ({}:{})", place.file, place.line),
             None => what.to_owned(),
         })
     }
 
-    /// `control` is the secret that decides whether the statements run.
+    /// Checks `statements`. `control` is the secret, if any, that decides whether they run.
     fn statements(&mut self, statements: &[Statement], control: &Taint) {
         for statement in statements {
             self.statement(statement, control);
         }
     }
 
-    /// `None` if it names an absent instance, and is skipped.
+    /// Checks one statement. Returns `None` where it stops early, as an instance is absent or no
+    /// secret is involved; callers need not tell these apart.
     fn statement(&mut self, statement: &Statement, control: &Taint) -> Option<()> {
         let site = statement.site;
         let (sink, taint) = match &statement.action {
@@ -125,11 +133,13 @@ impl Flow<'_> {
         Some(())
     }
 
-    fn leak(&mut self, path: &Rc<Path>, sink: &str, message: String, site: Site) {
+    fn leak(&mut self, path: &Rc<SecretPath>, sink: &str, message: String, site: Site) {
         let help = format!("the path is {} → {sink}", path.text());
         self.outcome.leaks.push(Finding::new(Code::SecretFlow, site, message).help(help));
     }
 
+    /// Checks a write to `target`. A taint is remembered if the register is secret, and is a leak
+    /// if not.
     fn write(&mut self, target: Target, taint: Taint, site: Site) {
         let registers = &self.view.typed.cells[self.view.cell.index()].registers;
         let register = || registers.iter().find(|register| holds(register.bits, target.offset));
@@ -152,6 +162,7 @@ impl Flow<'_> {
         }
     }
 
+    /// The first secret that `condition` depends on, if any.
     fn condition(&self, condition: &Condition) -> Taint {
         match condition {
             Condition::Constant(_) | Condition::Present(_) => None,
@@ -172,7 +183,7 @@ impl Flow<'_> {
     }
 
     fn atom(&self, atom: &Atom) -> Option<Tainted> {
-        let View { typed, head, packet, previous, .. } = self.view;
+        let CellView { typed, head, packet, previous, .. } = self.view;
         let present = |id| Some(typed.instance(id)).filter(|found| found.head.get() == head);
         let at = |secrets: &Secrets, bit| {
             secrets.iter().find(|(bits, _)| holds(*bits, Bits(bit))).map(|(_, path)| path.clone())
@@ -189,7 +200,7 @@ impl Flow<'_> {
                 let secret = self.own.iter().find(|(_, own)| holds(*own, bits.offset));
                 let path = secret.map(|(name, own)| match self.outcome.filled.get(&own.offset) {
                     Some(path) => path.clone(),
-                    None => Path::start(format!("secret `{name}`")),
+                    None => SecretPath::start(format!("secret `{name}`")),
                 });
                 vec![path; bits.width.get()]
             }
@@ -197,6 +208,8 @@ impl Flow<'_> {
         Some(Tainted(bits, None))
     }
 
+    /// The taint of `left` after `step`. Bits that a mask forces to 0 or 1 become clean. `None` if
+    /// the step names an absent instance.
     fn then(&self, left: Tainted, step: &Step) -> Option<Tainted> {
         Some(match *step {
             Step::Slice { low, width } => Tainted(left.bits(low.get(), width), None),
@@ -210,7 +223,7 @@ impl Flow<'_> {
                     .zip(&mut bits)
                     .filter(|(at, _)| mask.bit(*at) != and)
                     .for_each(|(_, bit)| *bit = None);
-                Tainted(bits, left.1.filter(|_| !and))
+                Tainted(bits, if and { None } else { left.1 })
             }
             Step::ShiftLeft { by, keep } => {
                 let by = keep.map_or(by, |width| by.min(width));

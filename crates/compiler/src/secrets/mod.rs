@@ -4,6 +4,9 @@
 //! instance that lies over it, or of another layer's header ([`spread`]). [`flow`] follows those
 //! bits, and those of secret registers, through one layer. This runs after the layers are compiled,
 //! and only on those that have a secret in view, so no cache key needs to know of secrets.
+//!
+//! The check errs only towards refusing. With `src : 32 secret;`, `mov r, ip.src;` needs `r` to be
+//! secret, and `if (ip.src == 0) next_header = tcp; endif` is always refused.
 
 mod flow;
 mod spread;
@@ -17,14 +20,15 @@ use crate::compiled::BuiltLayer;
 use crate::report::{Hints, Report};
 use crate::spec::Spec;
 
-/// A way that a secret has come, as its last step.
-struct Path {
+/// The steps by which a secret came somewhere, for an error's help: the last, and a link to the
+/// rest.
+struct SecretPath {
     step: String,
-    before: Option<Rc<Path>>,
+    before: Option<Rc<SecretPath>>,
     steps: usize,
 }
 
-impl Path {
+impl SecretPath {
     /// A longer way is shown by its start.
     const LONGEST: usize = 24;
 
@@ -32,6 +36,8 @@ impl Path {
         Rc::new(Self { step, before: None, steps: 1 })
     }
 
+    /// This path with one more step. Past [`LONGEST`](Self::LONGEST) steps it ends in "…" and grows
+    /// no more.
     fn then(self: &Rc<Self>, step: impl FnOnce() -> String) -> Rc<Self> {
         let step = match self.steps {
             ..Self::LONGEST => step(),
@@ -50,7 +56,7 @@ impl Path {
 }
 
 /// Secret bits, and how each run came to be so.
-type Secrets = Vec<(Target, Rc<Path>)>;
+type Secrets = Vec<(Target, Rc<SecretPath>)>;
 
 /// The secret registers, as a manifest lists them.
 pub(crate) fn names(spec: &Spec<'_>) -> Vec<(String, String)> {
@@ -63,6 +69,8 @@ pub(crate) fn names(spec: &Spec<'_>) -> Vec<(String, String)> {
     names
 }
 
+/// Reports every leak, going through the layers in order so that a path can cross from one to the
+/// next.
 pub(crate) fn check(spec: &Spec<'_>, layers: &[BuiltLayer], report: &mut Report<'_>) {
     let in_packet = spread::secret_bits(spec, layers);
     // How the last layer's secret registers came by their secrets.
@@ -72,7 +80,7 @@ pub(crate) fn check(spec: &Spec<'_>, layers: &[BuiltLayer], report: &mut Report<
         for (cell, file) in spec.previous(place) {
             previous.extend(file.secrets.iter().map(|(name, bits)| {
                 let path = filled.remove(&(cell, bits.offset));
-                let path = path.unwrap_or_else(|| Path::start(format!("secret `{name}`")));
+                let path = path.unwrap_or_else(|| SecretPath::start(format!("secret `{name}`")));
                 (Target { offset: cell.base(spec.register_file) + bits.offset, ..*bits }, path)
             }));
         }
@@ -85,8 +93,14 @@ pub(crate) fn check(spec: &Spec<'_>, layers: &[BuiltLayer], report: &mut Report<
         let Some(typed) = layer.compiled.typed() else { continue };
         for (head, packet) in in_packet[place].iter().enumerate() {
             for cell in Cell::ALL {
-                let view =
-                    flow::View { layer, typed: &typed, head, cell, packet, previous: &previous };
+                let view = flow::CellView {
+                    layer,
+                    typed: &typed,
+                    head,
+                    cell,
+                    packet,
+                    previous: &previous,
+                };
                 let outcome = view.follow(&own[cell.index()].secrets);
                 outcome.leaks.iter().for_each(|leak| layer.add(leak, &Hints::default(), report));
                 for (offset, path) in outcome.filled {

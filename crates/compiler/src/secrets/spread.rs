@@ -3,27 +3,32 @@
 //! A layer may end before its secret field does, which leaves the field to the next header; and it
 //! may look ahead into a later header's secret. Where its length varies, every length between the
 //! least and the greatest counts.
+//!
+//! So the result may have too many bits, but never too few. If bytes 2 and 3 of a header are secret
+//! and its layer's `length` is 2, then bytes 0 and 1 of the next header are secret. Headers only
+//! move to later layers, so one pass forwards and one backwards find everything.
 
 use p3_tables::model::{Cell, Head, HeadIndex, LayerTables, Length, Target, Term};
 use p3_tables::{Bits, Bytes, limits};
 
-use super::{Path, Secrets};
+use super::{SecretPath, Secrets};
 use crate::compiled::BuiltLayer;
 use crate::spec::Spec;
 
-/// A head of a layer.
-type Node = (usize, usize);
+/// A layer's place in `lset`, and the place of one of its heads.
+type LayerHead = (usize, usize);
 
 /// A way from one head to another, which starts between `least` and `most` later.
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
 struct Hop {
-    from: Node,
-    to: Node,
+    from: LayerHead,
+    to: LayerHead,
     least: Bits,
     most: Bits,
 }
 
-/// For each layer that has tables, and each of its heads.
+/// The secret packet bits, counted from the layer's start, for each head of each layer. A layer
+/// without tables has no heads here.
 pub(super) fn secret_bits(spec: &Spec<'_>, layers: &[BuiltLayer]) -> Vec<Vec<Secrets>> {
     let tables: Vec<_> =
         layers.iter().map(|l| l.compiled.tables.as_ref().map(|t| t.tables())).collect();
@@ -70,7 +75,7 @@ fn sight(layers: &[Option<&LayerTables>]) -> Bits {
 }
 
 /// Adds runs, given by start and end, that are neither empty nor there already.
-fn add(secrets: &mut Secrets, runs: Vec<(Bits, Bits, std::rc::Rc<Path>)>) {
+fn add(secrets: &mut Secrets, runs: Vec<(Bits, Bits, std::rc::Rc<SecretPath>)>) {
     for (offset, end, path) in runs.into_iter().filter(|(start, end, _)| start < end) {
         if !secrets.iter().any(|(bits, _)| bits.offset <= offset && end <= bits.end()) {
             secrets.push((Target { offset, width: end - offset }, path));
@@ -84,8 +89,10 @@ fn declared(spec: &Spec<'_>, place: usize, head: &Head) -> Secrets {
     let mut secrets = Secrets::new();
     for line in lines {
         let Some(protocol) = spec.protocols.get(&line.protocol.name) else { continue };
+        if protocol.body.secrets.is_empty() {
+            continue;
+        }
         let pins = head.followers.iter().chain([&head.instance]);
-        let pins = pins.filter(|_| !protocol.body.secrets.is_empty());
         for pin in pins.filter(|pin| line.names.iter().any(|name| name.name == pin.name)) {
             secrets.extend(protocol.body.secrets.iter().filter_map(|field| {
                 let bits = (*protocol.layout.fields.get(&field.name)?)?;
@@ -94,7 +101,7 @@ fn declared(spec: &Spec<'_>, place: usize, head: &Head) -> Secrets {
                     format!("secret `{}.{}` ({}:{})", pin.name, field.name, at.file, at.line);
                 Some((
                     Target { offset: pin.offset.bits() + bits.offset, ..bits },
-                    Path::start(step),
+                    SecretPath::start(step),
                 ))
             }));
         }
@@ -142,6 +149,7 @@ fn surplus(layer: &Length, head: &Length) -> Option<i64> {
     (ours.1 == theirs.1).then(|| sum(&ours.0) - sum(&theirs.0))
 }
 
+/// The least and the greatest value of `length`, in bits, capped at how far a layer can reach.
 fn bounds(length: &Length) -> (Bits, Bits) {
     let (least, most) = length.bounds();
     (least.min(limits::REACH).bits(), most.min(limits::REACH).bits())
