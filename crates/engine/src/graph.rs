@@ -1,11 +1,26 @@
-//! A branch table as a decision graph.
+//! Turns a branch table, in which the first matching row wins, into a decision graph.
+//! A walk through the graph then costs a few steps, however many rows the table has.
 //!
-//! A node fetches one window, masks it, and picks among its cases, so it tests up to 64 bits at
-//! once. Equal nodes are made only once.
+//! A node fetches one *window* (64 bits of input), masks it, and picks among its cases. For
+//! example:
 //!
-//! Ternary rows can need a graph of exponential size. A build that spends more than its
-//! [`budget`] is dropped and the rows are halved: the first half's graph then leads, where no row
-//! matches, into the second's. Size and build time thus stay close to linear in the table's.
+//! ```text
+//! row  type    inner   action        type? ─ 0x0800 ─▶ action 0
+//! 0    0x0800  any     0                   ─ 0x8100 ─▶ inner? ─ 0x0800 ─▶ action 1
+//! 1    0x8100  0x0800  1                   │                  ─ other ──▶ action 2
+//! no match             2                   ─ other ──▶ action 2
+//! ```
+//!
+//! The builder keeps a list of the *live* rows, which no test so far has ruled out. It makes a node
+//! for bits that the first live row still needs, and repeats for each case with the rows that are
+//! left. It stops when the first live row needs nothing more. Equal nodes are made only once.
+//!
+//! Invariant: for every input, the walk from the root ends at the action of the first row that
+//! matches, or at the `unmatched` action if none does.
+//!
+//! Rows with don't-care bits can need a graph of exponential size. A build that spends more than
+//! its [`budget`] is dropped and the rows are halved: the first half's graph then leads, where no
+//! row matches, into the second's. Size and build time thus stay close to linear in the table's.
 
 use std::collections::BTreeMap;
 
@@ -16,12 +31,13 @@ use p3_tables::load::Window;
 /// Where a walk goes next.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) enum Link {
-    /// A place in [`Graph::nodes`].
+    /// An index into [`Graph::nodes`].
     Node(u32),
-    /// The end: a place in the cell's list of actions.
+    /// The end of the walk: an index into the cell's list of actions.
     Action(u32),
 }
 
+/// One test: go to the case whose value equals `window & mask`, or else to `default`.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct Node {
     pub window: Window,
@@ -33,20 +49,21 @@ pub(crate) struct Node {
 
 #[derive(Debug)]
 pub(crate) struct Graph {
-    /// A node stands after all that it leads to.
+    /// Each node comes after all the nodes that it leads to, so there is no cycle.
     pub nodes: Vec<Node>,
     pub root: Link,
 }
 
-/// What a row asks of one window.
+/// What a row requires of one window: `window & mask == value`.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Want {
+    /// An index into the windows given to [`Graph::new`].
     pub window: usize,
     pub mask: u64,
     pub value: u64,
 }
 
-/// A row: its wants in order of window, and its action.
+/// A row: its requirements, sorted by window, and the number of its action.
 pub(crate) type Pattern = (Vec<Want>, u32);
 
 /// A node that tests no more bits than this may list all their values.
@@ -60,6 +77,8 @@ fn budget(rows: &[Pattern]) -> usize {
 }
 
 impl Graph {
+    /// The graph for `rows`, highest priority first. Input that matches no row gets the action
+    /// `unmatched`.
     pub fn new(windows: &[Window], rows: &[Pattern], unmatched: u32) -> Self {
         let mut builder = Builder { windows, nodes: Vec::new(), known: FxHashMap::default() };
         let root = builder.table(rows, Link::Action(unmatched));
@@ -70,6 +89,7 @@ impl Graph {
 struct Builder<'a> {
     windows: &'a [Window],
     nodes: Vec<Node>,
+    /// Every node made so far, so that an equal one is reused.
     known: FxHashMap<Node, Link>,
 }
 
@@ -80,11 +100,15 @@ type Tested = BTreeMap<usize, u64>;
 struct Attempt<'a> {
     rows: &'a [Pattern],
     unmatched: Link,
+    /// What is left of the [`budget`].
     budget: usize,
+    /// The subgraphs built so far, by their live rows and tested bits.
     done: FxHashMap<(Vec<u16>, Tested), Link>,
 }
 
 impl Builder<'_> {
+    /// Adds the nodes for `rows` and returns their root. Input that matches no row goes on to
+    /// `unmatched`. A single row is a plain chain of tests, so the halving always ends.
     fn table(&mut self, rows: &[Pattern], unmatched: Link) -> Link {
         if let [(wants, action)] = rows {
             let test = |rest, want: &Want| {
@@ -106,7 +130,8 @@ impl Builder<'_> {
         })
     }
 
-    /// The graph for the `live` rows, which agree with the input on all `tested` bits.
+    /// Adds the nodes that decide among the `live` rows, which agree with the input on all `tested`
+    /// bits. Returns `None` if the attempt runs out of budget or gets too deep.
     fn subgraph(
         &mut self,
         attempt: &mut Attempt<'_>,
@@ -115,6 +140,7 @@ impl Builder<'_> {
         depth: usize,
     ) -> Option<Link> {
         let rows = attempt.rows;
+        // The requirements of a row that have not been tested yet.
         let open = |row: u16| {
             let wants = rows[usize::from(row)].0.iter();
             let untested = |want: &Want| Want {
@@ -131,22 +157,27 @@ impl Builder<'_> {
         if let Some(matched) = live.iter().position(|&row| open(row).next().is_none()) {
             live.truncate(matched + 1);
         }
-        let state = (live, tested.clone());
-        if let Some(&link) = attempt.done.get(&state) {
+        let subproblem = (live, tested.clone());
+        if let Some(&link) = attempt.done.get(&subproblem) {
             return Some(link);
         }
-        let live = &state.0;
+        let live = &subproblem.0;
         let here = |row: u16| {
             open(row).find(|want| want.window == lead.window).map_or((0, 0), |w| (w.mask, w.value))
         };
         let wants: Vec<(u64, u64)> = live.iter().map(|&row| here(row)).collect();
         let mask = choose_mask(&wants);
 
+        // Deal the rows out to the cases, keeping their order. A row that ignores all of `mask` is
+        // indifferent: it stays live in every case, and in the default.
         let (mut cases, mut indifferent) = (BTreeMap::<u64, Vec<u16>>::new(), Vec::new());
         for (&row, &(cared, value)) in live.iter().zip(&wants) {
             let copies =
                 if cared & mask == 0 { cases.len() } else { 1 << (mask & !cared).count_ones() };
-            attempt.budget = attempt.budget.checked_sub(1 + copies).filter(|_| depth < DEPTH)?;
+            if depth >= DEPTH {
+                return None;
+            }
+            attempt.budget = attempt.budget.checked_sub(1 + copies)?;
             if cared & mask == 0 {
                 indifferent.push(row);
                 cases.values_mut().for_each(|case| case.push(row));
@@ -169,12 +200,15 @@ impl Builder<'_> {
             .into_iter()
             .map(|(value, live)| Some((value, below(live)?)))
             .collect::<Option<_>>()?;
+        // If every value has a case, any link can be the default. The commonest saves most cases.
         let default = if complete { commonest(&cases) } else { below(indifferent)? };
         let link = self.node(lead.window, mask, cases, default);
-        attempt.done.insert(state, link);
+        attempt.done.insert(subproblem, link);
         Some(link)
     }
 
+    /// Returns a link to a node with these cases, which is added unless an equal one exists. If
+    /// every case leads to `default`, no node is needed and that is returned.
     fn node(
         &mut self,
         window: usize,
@@ -194,8 +228,11 @@ impl Builder<'_> {
     }
 }
 
-/// The most bits that one node can test without listing too many cases. A row that cares about
-/// only some of them needs a case for each value of the rest. The first row must gain from it.
+/// Chooses which bits of a window the next node tests, given each live row's mask and value there.
+/// More bits mean fewer steps, but a row that ignores n of them is copied into 2^n cases. So this
+/// takes the first of these that needs few enough cases: the bits that any row tests; those of the
+/// first row; those that the first row shares with all rows that overlap it; the first row's top
+/// [`SMALL_NODE`] bits. Each includes a bit of the first row, so the build makes progress.
 fn choose_mask(wants: &[(u64, u64)]) -> u64 {
     let masks = || wants.iter().map(|&(mask, _)| mask);
     let (first, any) = (wants[0].0, masks().fold(0, |any, mask| any | mask));
@@ -222,6 +259,7 @@ fn subsets(mask: u64) -> impl Iterator<Item = u64> {
     })
 }
 
+/// The link that most cases lead to. Of several, the earliest.
 fn commonest(cases: &[(u64, Link)]) -> Link {
     let mut counts = FxHashMap::<Link, usize>::default();
     cases.iter().for_each(|(_, link)| *counts.entry(*link).or_default() += 1);

@@ -1,4 +1,15 @@
-//! A decision graph laid out for walking: each node's cases become a small hash table.
+//! A decision graph laid out for the table engine to walk: each node's cases become a small hash
+//! table.
+//!
+//! The keys are known in advance, so several multipliers are tried and the one with the fewest
+//! collisions is kept. A step of the walk is then usually one multiplication and one comparison.
+//!
+//! Invariant: every key lies within `probes` slots of its *home*, the slot that it hashes to, and
+//! every slot holds a true case of its node. So a look-up compares a fixed number of slots, and
+//! needs no test for an empty one.
+//!
+//! For example, a node with cases for the EtherTypes 0x0800, 0x86dd and 0x8100 gets 16 homes. The
+//! spare slots repeat its first case. The key 0x0806 equals no slot's key, and takes the default.
 
 use crate::graph::{Graph, Link, Node};
 use p3_tables::load::{Inputs, Window};
@@ -14,22 +25,24 @@ fn pack(link: Link) -> Packed {
     }
 }
 
-/// Where a node's cases lie: a key's home is `key * multiplier >> shift`, and the key lies in one
-/// of the `probes` slots from there.
+/// The hash function of one node. A key's home is `key * multiplier >> shift`, and the key lies in
+/// one of the `probes` slots that start there.
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Hash {
+pub(crate) struct SlotHash {
     pub multiplier: u64,
     pub shift: u32,
     pub probes: u32,
 }
 
-impl Hash {
+impl SlotHash {
+    /// The first slot in which `key` may lie.
     #[inline]
     pub fn home(self, key: u64) -> usize {
         (key.wrapping_mul(self.multiplier) >> self.shift) as usize
     }
 
-    /// Tries a few hashes, and gives the one with the fewest probes, with each key's slot.
+    /// Tries a few multipliers. Returns the hash that needs the fewest probes, and the slot of each
+    /// of `keys`. A key whose home is taken gets the next free slot.
     pub fn place(keys: &[u64]) -> (Self, Vec<usize>) {
         let few = keys.len() <= 32;
         let bits = (keys.len() * if few { 4 } else { 2 }).next_power_of_two().ilog2();
@@ -57,6 +70,7 @@ impl Hash {
         best
     }
 
+    /// The table's length. Probing does not wrap round, so spare slots follow the last home.
     pub fn slots(self) -> usize {
         (1 << (64 - self.shift)) + self.probes as usize - 1
     }
@@ -68,11 +82,12 @@ struct Slot {
     link: Packed,
 }
 
+/// One [`Node`], with its cases in hash order.
 #[derive(Debug)]
 struct Table {
     window: Window,
     mask: u64,
-    hash: Hash,
+    hash: SlotHash,
     default: Packed,
     slots: Box<[Slot]>,
 }
@@ -80,7 +95,7 @@ struct Table {
 impl Table {
     fn new(node: &Node) -> Self {
         let keys: Vec<u64> = node.cases.iter().map(|&(key, _)| key).collect();
-        let (hash, places) = Hash::place(&keys);
+        let (hash, places) = SlotHash::place(&keys);
         let slot = |&(key, link): &(u64, Link)| Slot { key, link: pack(link) };
         // A spare slot repeats a case, so no slot needs to be told apart as empty.
         let mut slots = vec![slot(&node.cases[0]); hash.slots()];
@@ -95,6 +110,7 @@ impl Table {
     }
 }
 
+/// A [`Graph`] ready to walk, with a table for each node at the same index.
 #[derive(Debug)]
 pub(crate) struct Lookup {
     tables: Vec<Table>,

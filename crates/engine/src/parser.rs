@@ -7,18 +7,18 @@ use rustc_hash::FxHashMap;
 
 use crate::native::Code;
 use crate::prepare::Prepared;
-use crate::record::{DATA, END, LINK, RAN, RanBit, SIZE, STATE, State};
+use crate::record::{DATA, END, LINK, PROGRESS, Progress, RAN, RanBit, SIZE};
 use crate::{Batch, Results, step};
 
 /// The station of packets that are done.
 pub(crate) const DONE: usize = 0;
 
-/// Where a packet goes, and its [`State`] there, less the offset.
+/// Where a packet goes, and its [`Progress`] there, less the offset.
 #[derive(Clone, Copy, Debug)]
 #[repr(C)]
 pub(crate) struct Route {
     pub station: usize,
-    pub state: State,
+    pub progress: Progress,
 }
 
 /// Where a record has a word of the previous layer.
@@ -205,7 +205,7 @@ impl Parser {
             crate::native::prefetch(packet);
             link += stride;
             record[LINK] = if link == words as u64 { END } else { link };
-            record[STATE] = first.state.0;
+            record[PROGRESS] = first.progress.0;
             record[DATA] = packet.as_ptr().expose_provenance() as u64;
             record[SIZE] = packet.len().min(u32::MAX as usize) as u64 | index << 32;
             match blank {
@@ -244,7 +244,7 @@ fn route(
 ) -> Route {
     let taker = header.zip(from).and_then(|(header, from)| release.taker(header, from));
     let station = taker.map_or(DONE, |(place, head)| stages[place].station + head.get());
-    Route { station, state: State::pending(header) }
+    Route { station, progress: Progress::pending(header) }
 }
 
 /// A [`Parser`] with a [`Setup`].

@@ -3,7 +3,7 @@
 //! | word | holds |
 //! | --- | --- |
 //! | [`LINK`] | the first word of the next record in the same station's queue |
-//! | [`STATE`] | the offset (low 32 bits), the pending header's id (16) and the status (16) |
+//! | [`PROGRESS`] | the offset (low 32 bits), the pending header's id (16) and the status (16) |
 //! | [`DATA`] | the packet's address, for native code |
 //! | [`SIZE`] | the packet's length (low 32 bits), and its place in the batch |
 //! | from [`RAN`] | a bit for the inputs, always set, then a bit for each layer that was recorded |
@@ -15,7 +15,7 @@
 use p3_tables::{Bytes, HeaderId, Status};
 
 pub(crate) const LINK: usize = 0;
-pub(crate) const STATE: usize = 1;
+pub(crate) const PROGRESS: usize = 1;
 pub(crate) const DATA: usize = 2;
 pub(crate) const SIZE: usize = 3;
 pub(crate) const RAN: usize = 4;
@@ -23,12 +23,12 @@ pub(crate) const RAN: usize = 4;
 /// The link that ends a queue.
 pub(crate) const END: u64 = u64::MAX;
 
-/// The [`STATE`] word.
+/// The [`PROGRESS`] word: how far a packet has been parsed, what comes next, and its status.
 #[derive(Clone, Copy, Debug)]
 #[repr(transparent)]
-pub(crate) struct State(pub u64);
+pub(crate) struct Progress(pub u64);
 
-impl State {
+impl Progress {
     /// At offset 0, and `ok` so far. Adding an offset to it moves it on.
     pub fn pending(header: Option<HeaderId>) -> Self {
         Self(u64::from(header.map_or(0, HeaderId::get)) << 32)

@@ -6,7 +6,7 @@ use p3_tables::model::{Cell, HeadIndex, Register};
 use p3_tables::{Bits, Bytes, HeaderId, Parsed, ParsedLayer, RegisterValue, Status};
 
 use crate::Parser;
-use crate::record::{RanBit, STATE, State};
+use crate::record::{PROGRESS, Progress, RanBit};
 
 /// The 64 bits from `low` up, of words that stand least significant first.
 #[inline]
@@ -118,26 +118,26 @@ pub struct PacketResult<'a> {
 
 impl<'a> PacketResult<'a> {
     #[inline]
-    fn state(self) -> State {
-        State(self.record[STATE])
+    fn progress(self) -> Progress {
+        Progress(self.record[PROGRESS])
     }
 
     /// How the parse ended.
     #[inline]
     pub fn status(self) -> Status {
-        self.state().status()
+        self.progress().status()
     }
 
     /// The first byte that no recorded layer holds.
     #[inline]
     pub fn offset(self) -> Bytes {
-        self.state().offset()
+        self.progress().offset()
     }
 
     /// The header at that offset, if one was named.
     #[inline]
     pub fn next_header(self) -> Option<HeaderId> {
-        self.state().header()
+        self.progress().header()
     }
 
     /// A layer, if it was recorded.

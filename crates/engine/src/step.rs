@@ -5,7 +5,7 @@ use p3_tables::Status;
 use crate::Batch;
 use crate::parser::{Place, Stage};
 use crate::prepare::{Action, Head, Sum};
-use crate::record::{END, LINK, SIZE, STATE, State};
+use crate::record::{END, LINK, PROGRESS, Progress, SIZE};
 use p3_tables::load::Inputs;
 
 pub(crate) fn station(
@@ -23,22 +23,22 @@ pub(crate) fn station(
     while next != END {
         let record = &mut records[next as usize..][..stride];
         let link = std::mem::replace(&mut next, record[LINK]);
-        let state = State(record[STATE]);
+        let progress = Progress(record[PROGRESS]);
         let ran = if stage.previous_ran.is_set(record) { u64::MAX } else { 0 };
         for (word, &Place { at, mask }) in previous.iter_mut().zip(&stage.previous) {
             *word = record[at] & mask & ran;
         }
         let packet = packets[(record[SIZE] >> 32) as usize].as_ref();
-        let packet = &packet[state.offset().get()..packet.len().min(u32::MAX as usize)];
+        let packet = &packet[progress.offset().get()..packet.len().min(u32::MAX as usize)];
         match layer(program, Inputs { packet, previous }, &mut record[stage.at + 1..][..stored]) {
             Ok((length, exit)) => {
-                let (route, offset) = (stage.routes[exit], u64::from(state.offset().0));
+                let (route, offset) = (stage.routes[exit], u64::from(progress.offset().0));
                 record[stage.at] = offset | (head as u64) << 32;
                 record[stage.ran.word] |= stage.ran.mask;
-                record[STATE] = route.state.0 + offset + length;
+                record[PROGRESS] = route.progress.0 + offset + length;
                 record[LINK] = std::mem::replace(&mut queues[route.station], link);
             }
-            Err(status) => record[STATE] = state.stopped(status).0,
+            Err(status) => record[PROGRESS] = progress.stopped(status).0,
         }
     }
 }

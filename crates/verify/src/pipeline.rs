@@ -1,4 +1,21 @@
-//! A release's parse of any packet, built a layer at a time.
+//! A release's parse of every packet at once, as a Boolean circuit.
+//!
+//! Where the engine has a value, this has a [`Bit`] or a [`Word`] that depends on the packet. A
+//! [`Parse`] starts before the first layer, and each [`Parse::step`] adds one. A position is kept
+//! as `rest`, the number of bytes left to the packet's end, so that a bounds check is one
+//! comparison.
+//!
+//! For example, after a layer that takes an untagged Ethernet header and knows of IPv4:
+//!
+//! ```text
+//! recorded        = length >= 14
+//! rest            = if recorded { length - 14 } else { length }
+//! pending("ipv4") = recorded and type == 0x0800
+//! ```
+//!
+//! Invariant: with the circuit's inputs set from any real packet, each bit has the value that the
+//! table engine has after the same layers. At most one header is pending, so at most one head of a
+//! layer is recorded. Each layer reads bytes of its own; [`crate::search`] makes them agree.
 
 use std::collections::BTreeMap;
 
@@ -8,7 +25,8 @@ use p3_tables::{Bytes, Release, Status};
 
 use crate::search::{Reader, Search, WindowId};
 
-/// A length beyond which `release` treats all packets alike.
+/// A bound on how far into a packet `release` can read or advance. More bytes than this cannot
+/// change a result, so the search need not consider them.
 pub(crate) fn telling_length(release: &Release) -> u64 {
     let of_layer = |tables: &LayerTables| {
         let pins =
@@ -47,25 +65,30 @@ fn reach(tables: &LayerTables) -> Bytes {
     ends.max().unwrap_or_default().bytes_up()
 }
 
-/// What a layer does if one of its heads arrives.
+/// What a layer does with one of its heads.
 pub(crate) struct Taking<'a> {
     pub index: HeadIndex,
     pub head: &'a Head,
     /// The head arrives, and the packet holds its fixed size.
     pub entered: Bit,
+    /// It is entered and its lengths are good, so the layer appears in the result.
     pub recorded: Bit,
     pub truncated: Bit,
     pub malformed: Bit,
+    /// The layer's length. This and the fields below mean nothing unless the head is entered.
     pub length: Word,
     pub next: Choice<Option<&'a str>>,
+    /// `bypass = 1`: the next layer is skipped.
     skips: Bit,
+    /// The parse ends after this layer.
     stops: Bit,
+    /// The register file of each cell.
     files: [Word; 3],
     /// For each cell and each of the head's rows, whether it is the one that matches.
     pub rows: [Vec<Bit>; 3],
 }
 
-/// What a layer does.
+/// What one layer does with the packet.
 pub(crate) struct Pass<'a> {
     pub name: &'a str,
     pub tables: &'a LayerTables,
@@ -73,15 +96,17 @@ pub(crate) struct Pass<'a> {
     pub rest: Word,
     pub window: WindowId,
     pub recorded: Bit,
-    /// Heads that plainly never arrive are left out.
+    /// Its heads, less those whose arrival simplifies to false without the solver.
     pub heads: Vec<Taking<'a>>,
 }
 
 impl<'a> Pass<'a> {
+    /// The head for `protocol`, if the layer has one that may arrive.
     pub fn taking(&self, protocol: &str) -> Option<&Taking<'a>> {
         self.heads.iter().find(|taking| taking.head.protocol == protocol)
     }
 
+    /// The cell and the bits of the register called `name`, if the layer has one.
     pub fn register(&self, name: &str) -> Option<(Cell, Target)> {
         Cell::ALL.into_iter().find_map(|cell| {
             let found = self.tables.cell(cell).registers.iter().find(|found| found.name == name);
@@ -96,13 +121,14 @@ impl<'a> Pass<'a> {
         circuit.select_word(&cases, &vec![Bit::FALSE; register.1.width.get()])
     }
 
-    /// Whether any head has the bit that `part` picks.
+    /// A bit that holds if `part` holds of any head.
     pub fn any(&self, circuit: &mut Circuit, part: fn(&Taking<'a>) -> Bit) -> Bit {
         circuit.any(self.heads.iter().map(part))
     }
 }
 
 impl Taking<'_> {
+    /// What this head leaves in a register, if it is recorded.
     pub fn value(&self, (cell, bits): (Cell, Target)) -> &[Bit] {
         &self.files[cell.index()][bits.offset.get()..bits.end().get()]
     }
@@ -128,15 +154,19 @@ pub(crate) struct Parse<'a> {
     pub rest: Word,
     /// For each header, whether it is the pending one.
     pub header: BTreeMap<&'a str, Bit>,
+    /// No layer has stopped the parse.
     running: Bit,
+    /// The last layer asked to skip the next.
     skips: Bit,
     truncated: Bit,
     malformed: Bit,
+    /// The last layer's registers, or the input registers before the first layer.
     previous: Word,
 }
 
 impl<'a> Parse<'a> {
-    /// The release's inputs must be among those of `search`.
+    /// The parse before any layer, with `start` or else the entry layer's header pending. The
+    /// release's input registers must have been made with [`Search::input`].
     pub fn new(search: &Search, release: &'a Release, start: Option<&'a str>) -> Self {
         let manifest = release.manifest();
         let mut previous = vec![Bit::FALSE; 3 * manifest.register_file.bits().get()];
@@ -158,14 +188,17 @@ impl<'a> Parse<'a> {
         }
     }
 
+    /// The layer called `name`, if it has been added.
     pub fn pass(&self, name: &str) -> Option<&Pass<'a>> {
         self.passes.iter().find(|pass| pass.name == name)
     }
 
+    /// Whether `header` is the next header to parse.
     pub fn pending(&self, header: &str) -> Bit {
         self.header.get(header).copied().unwrap_or(Bit::FALSE)
     }
 
+    /// Whether the parse so far has `status`.
     pub fn has_status(&self, circuit: &mut Circuit, status: Status) -> Bit {
         match status {
             Status::Truncated => self.truncated,
@@ -176,7 +209,7 @@ impl<'a> Parse<'a> {
         }
     }
 
-    /// All of its state but the offset, the header and the registers.
+    /// Whether the parse is running, skips the next layer, is truncated, and is malformed.
     pub fn flags(&self) -> [Bit; 4] {
         [self.running, self.skips, self.truncated, self.malformed]
     }
@@ -196,7 +229,9 @@ impl<'a> Parse<'a> {
         circuit.all([self.running, !self.skips, any])
     }
 
-    /// Adds the next layer. `rest` must equal [`Self::rest`] whenever a header [arrives](Self::arrives).
+    /// Adds the next layer, which starts `rest` bytes before the packet's end. That must equal
+    /// [`Self::rest`] whenever a header [arrives](Self::arrives). It is an argument so that two
+    /// parses can pass the same word, and so read the same bytes.
     pub fn step(&mut self, search: &mut Search, rest: Word) {
         let (tables, window) = (self.next_tables(), search.window(&rest));
         let heads =
@@ -216,6 +251,7 @@ impl<'a> Parse<'a> {
             circuit.mux_word(recorded, &after, &self.rest)
         };
 
+        // A recorded head's header is no longer pending, and the one that it names is.
         for head in &pass.heads {
             let pending = self.header.entry(&head.head.protocol).or_insert(Bit::FALSE);
             *pending = circuit.and(*pending, !head.recorded);
@@ -252,6 +288,7 @@ impl<'a> Parse<'a> {
         self.passes.push(pass);
     }
 
+    /// Runs one head of the next layer. `None` if its arrival simplifies to false.
     fn take(
         &self,
         search: &mut Search,

@@ -1,9 +1,18 @@
-//! Looks for a packet that makes some bits hold.
+//! Asks the SAT solver for a packet that makes some bits of a circuit true.
 //!
-//! Where a layer starts depends on the packet, so each place that is read from gets bytes of its
-//! own, a *window*, and the solver may first fill two windows that overlap in different ways. When
-//! it does, it is told that windows this far apart agree, and asked again. Few such facts are ever
-//! needed, and a packet's length costs only its logarithm.
+//! Where a layer starts depends on the packet, and a circuit that picked bytes from a varying
+//! offset would be huge. So each place that is read from gets unknown bytes of its own, a *window*.
+//! The solver may then fill two windows that overlap in different ways. When it does, it is told
+//! that windows this far apart agree, and is asked again. Few such facts are ever needed. The
+//! packet's length is just a binary number, so long packets cost little more than short ones.
+//!
+//! For example, an Ethernet layer looks ahead at its byte 14, which the IP layer reads as its byte
+//! 0. The solver may answer 0x45 for one and 0x60 for the other, which is no packet. It is then
+//! told that when these windows start 14 bytes apart, byte 14 + n of the first is byte n of the
+//! second.
+//!
+//! Invariant: every fact that is added is true of all real packets, so "there is none" is a proof.
+//! A packet is reported only when all the windows that it uses agree.
 
 use std::collections::BTreeMap;
 
@@ -14,11 +23,13 @@ use rustc_hash::FxHashMap;
 /// The longest packet that is made, which is the longest that a capture holds.
 pub const LONGEST_WITNESS: Bytes = Bytes(256 << 10);
 
-/// For each step of making a packet short and plain, which is only a courtesy.
+/// The solver conflicts allowed for each step of [`Search::tidy`]. Running out only leaves the
+/// packet longer or less plain.
 const TIDYING_CONFLICTS: u64 = 2000;
+/// How often [`Search::tidy`] asks again with fewer bits held to 0.
 const TIDYING_ROUNDS: usize = 100;
 
-/// A place in [`Search::windows`].
+/// An index into [`Search::windows`].
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) struct WindowId(usize);
 
@@ -29,27 +40,28 @@ struct Window {
     bytes: BTreeMap<Bytes, [Bit; 8]>,
 }
 
-/// Bytes of a window that matter if `active` holds.
+/// The bytes of a window that one head reads. They belong to the packet only if `active` holds.
 struct Reading {
     window: WindowId,
     active: Bit,
     bytes: Vec<Bytes>,
 }
 
-/// A packet and input registers.
+/// A packet, with values for the input registers, that answers a question.
 #[derive(Clone, Default)]
 pub(crate) struct Witness {
     pub length: u64,
-    /// By offset; the others are 0.
+    /// The packet's bytes by offset. Those not listed are 0.
     bytes: BTreeMap<u64, u8>,
-    /// Likewise, the bits that have been given a value. No answer depends on the others.
+    /// By offset, a mask of the bits that have been given a value. The others can change without
+    /// changing the answer.
     settled: BTreeMap<u64, u8>,
-    /// Those that are not 0.
+    /// The input registers that are not 0.
     pub inputs: Vec<(String, RegisterValue)>,
 }
 
 impl Witness {
-    /// `None` if it is longer than [`LONGEST_WITNESS`].
+    /// The packet's bytes, or `None` if it is longer than [`LONGEST_WITNESS`].
     pub fn packet(&self) -> Option<Vec<u8>> {
         let byte = |at| self.bytes.get(&at).copied().unwrap_or(0);
         (self.length <= LONGEST_WITNESS.0.into()).then(|| (0..self.length).map(byte).collect())
@@ -60,7 +72,7 @@ impl Witness {
         *self.bytes.entry(at).or_default() |= u8::from(value) << place;
     }
 
-    /// Gives a field of the packet this value, unless any of its bits has one.
+    /// Sets a field of the packet to `value`, unless any of its bits already has a value.
     pub fn suggest(&mut self, offset: Bits, width: Bits, value: u64) {
         let bits = (offset.0..offset.0 + width.0).map(|bit| ((bit / 8).into(), 7 - bit as u8 % 8));
         let is_settled = |(at, place)| self.settled.get(&at).is_some_and(|b| b >> place & 1 == 1);
@@ -70,6 +82,7 @@ impl Witness {
     }
 }
 
+/// A circuit over one unknown packet, and the solver that answers questions about it.
 pub(crate) struct Search {
     pub circuit: Circuit,
     pub solver: Solver,
@@ -79,14 +92,16 @@ pub(crate) struct Search {
     windows: Vec<Window>,
     by_rest: FxHashMap<Word, WindowId>,
     readings: Vec<Reading>,
-    /// How many of them the solver knows of.
+    /// How many of the readings the solver has been told of.
     known: usize,
-    /// What the last question that had an answer was answered with.
+    /// The packet from the last [`Self::solve`] that found one.
     found: Witness,
 }
 
 impl Search {
-    /// Packets longer than `telling` are all treated alike by what will be asked.
+    /// Starts a search in which the packet's length has enough bits to exceed `telling`. No
+    /// question may tell longer packets apart: see
+    /// [`telling_length`](crate::pipeline::telling_length).
     pub fn new(telling: u64, effort: Effort) -> Self {
         let mut circuit = Circuit::default();
         let width = (telling + 1).min(u32::MAX.into()).ilog2() + 1;
@@ -117,7 +132,8 @@ impl Search {
         })
     }
 
-    /// Reads a window, of which the packet is known to hold `held` bytes when `active` holds.
+    /// Returns a reader of `window` for a head that runs when `active` holds. The caller guarantees
+    /// that the packet then has at least `held` bytes there, so those need no bounds check.
     pub fn reader(
         &mut self,
         window: WindowId,
@@ -130,7 +146,8 @@ impl Search {
         (&mut self.circuit, Reader { window, read, held, seen: BTreeMap::new() })
     }
 
-    /// Whether some packet makes all of `goal` hold.
+    /// Whether some packet makes all of `goal` hold. Fails if the solver runs out of time or
+    /// conflicts, or the circuit is full.
     pub fn solve(&mut self, goal: &[Bit]) -> Result<bool, GaveUp> {
         if goal.contains(&Bit::FALSE) && !self.circuit.is_full() {
             return Ok(false);
@@ -152,7 +169,8 @@ impl Search {
         Ok(false)
     }
 
-    /// The packet that the solver's assignment means, or the windows that disagree about it.
+    /// Lays the windows of the solver's answer over each other to make one packet. Fails with the
+    /// pairs of windows that give one bit two values.
     fn assemble(&self) -> Result<Witness, Vec<(WindowId, WindowId)>> {
         let (solver, length) = (&self.solver, self.solver.number(&self.length));
         let mut bits: FxHashMap<(u64, u8), (bool, WindowId)> = FxHashMap::default();
@@ -183,7 +201,8 @@ impl Search {
         Ok(found)
     }
 
-    /// Says that whenever two windows are as far apart as they are now, they agree.
+    /// Tells the solver that whenever the two windows are as far apart as in its last answer, their
+    /// overlapping bytes are equal.
     fn tie(&mut self, a: WindowId, b: WindowId) {
         let mut pair =
             [a, b].map(|id| &self.windows[id.0]).map(|w| (self.solver.number(&w.rest), w));
@@ -203,10 +222,11 @@ impl Search {
         }
     }
 
-    /// After [`solve`](Self::solve) found a packet for which `goal` holds: the shortest such, with
-    /// zeros wherever they will do.
+    /// Returns the shortest packet that it can find for `goal`, with zeros wherever they will do.
+    /// Call it straight after [`solve`](Self::solve) has found a packet for which `goal` holds.
     pub fn tidy(&mut self, mut goal: Vec<Bit>) -> Witness {
         let conflicts = std::mem::replace(&mut self.solver.effort().conflicts, TIDYING_CONFLICTS);
+        // Try to clear each bit of the length, from the most significant down.
         for (place, bit) in self.length.clone().into_iter().enumerate().rev() {
             goal.push(!bit);
             if self.found.length >> place & 1 == 1 && self.solve(&goal) != Ok(true) {
@@ -221,6 +241,7 @@ impl Search {
             .flatten()
             .chain(bytes)
             .filter(|bit| self.solver.value(**bit).is_some());
+        // Ask for all zeros, and release the bits that the solver blames until it finds a packet.
         let mut zeros: Vec<Bit> = used.map(|&bit| !bit).collect();
         for _ in 0..TIDYING_ROUNDS {
             if self.solve(&[goal.as_slice(), &zeros].concat()) != Ok(false) {
@@ -242,6 +263,7 @@ pub(crate) struct Reader<'a> {
 }
 
 impl Reader<'_> {
+    /// The byte at offset `at` in the window.
     pub fn byte(&mut self, circuit: &mut Circuit, at: Bytes) -> [Bit; 8] {
         *self.seen.entry(at).or_insert_with(|| {
             self.read.push(at);

@@ -1,4 +1,6 @@
-//! Stands in where no machine code can be made, so that the table engine serves every head.
+//! Stands in for the native engine where no machine code can be made.
+//!
+//! Its types have no values and `new` always returns `None`, so the table engine serves every head.
 #![allow(unsafe_code, reason = "it has the real module's signatures")]
 
 use crate::Batch;

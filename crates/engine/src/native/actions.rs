@@ -1,7 +1,18 @@
-//! A cell's actions without a branch between them.
+//! Emits all of a cell's actions as one piece of code, with no branch between them.
 //!
-//! Whatever differs between actions becomes a column of a table, indexed by the action's number: a
-//! constant, a factor, or a mask that turns a move on or off.
+//! Whatever differs between the actions becomes a *column*: an array indexed by the action's
+//! number, which holds a constant, a factor, or a mask that turns a write on or off. For example,
+//! if action 0 takes an untagged frame, and action 1 takes a tagged one and copies its VLAN id:
+//!
+//! ```text
+//! length  = [14, 18][action]
+//! vlan_id = tag.id & [0, all ones][action]
+//! ```
+//!
+//! Invariant: the lengths and registers are those of the chosen action alone, since what the other
+//! actions add is masked or multiplied by 0. Their loads still run, so the bounds check covers the
+//! loads of every action. A cell with over [`MASKED`] distinct writes branches to its action's
+//! writes.
 
 use cranelift_codegen::ir::condcodes::IntCC;
 use cranelift_codegen::ir::types::I64;
@@ -19,17 +30,19 @@ use p3_tables::load::{Load, Window};
 const MASKED: usize = 24;
 
 /// A cell, and the number of the action that it has chosen.
-pub(super) struct Chosen<'a> {
+pub(super) struct ChosenAction<'a> {
     actions: &'a [Action],
     number: Value,
 }
 
-impl<'a> Chosen<'a> {
-    /// A cell that can only choose `action`. `any` is not read.
+impl<'a> ChosenAction<'a> {
+    /// The choice in a cell that has only `action`. `any` fills the place of its number, and is
+    /// never read.
     pub fn only(action: &'a Action, any: Value) -> Self {
         Self { actions: std::slice::from_ref(action), number: any }
     }
 
+    /// Whether every action's length is a constant from 0 to `bytes`.
     pub fn never_longer_than(&self, bytes: u32) -> bool {
         let short = |action: &Action| matches!(&action.length, Sum::Narrow(length, parts) if parts.is_empty() && (0..=bytes.into()).contains(length));
         self.actions.iter().all(short)
@@ -68,7 +81,8 @@ fn writes(action: &Action) -> Vec<Write<'_>> {
     writes
 }
 
-/// A fused load must end no later than the two that it stands for, which the bounds check covers.
+/// Whether the bits `one` and `other` of `window` may be fetched by one load. It must end no later
+/// than the two separate loads would, as the bounds check covers only those.
 fn fusable(window: Window, one: u64, other: u64) -> bool {
     let Window::Packet(start) = window else { return true };
     let end = |mask| super::bits::span(start, mask).end;
@@ -87,12 +101,13 @@ fn distinct<T: PartialEq>(items: impl IntoIterator<Item = T>, most: usize) -> Ve
 }
 
 impl Kernel<'_> {
-    pub fn choose<'a>(&mut self, program: &'a Program) -> Chosen<'a> {
-        Chosen { actions: &program.actions, number: self.action(&program.graph) }
+    /// Emits the choice of an action by `program`'s decision graph.
+    pub fn choose<'a>(&mut self, program: &'a Program) -> ChosenAction<'a> {
+        ChosenAction { actions: &program.actions, number: self.action(&program.graph) }
     }
 
-    /// The chosen action's value among `values`.
-    fn column(&mut self, cell: &Chosen<'_>, values: impl Iterator<Item = u64>) -> Value {
+    /// Emits `values[action]`, given a value for each action. If all are equal, that is a constant.
+    fn column(&mut self, cell: &ChosenAction<'_>, values: impl Iterator<Item = u64>) -> Value {
         let values: Vec<u64> = values.collect();
         if values.iter().all(|value| *value == values[0]) {
             return self.constant(values[0]);
@@ -102,13 +117,14 @@ impl Kernel<'_> {
         self.load(row, column)
     }
 
-    /// The exit's number, times `scale`.
-    pub fn exit(&mut self, cell: &Chosen<'_>, scale: usize) -> Value {
+    /// Emits the index of the chosen action's exit from the layer, times `scale`.
+    pub fn exit(&mut self, cell: &ChosenAction<'_>, scale: usize) -> Value {
         self.column(cell, cell.actions.iter().map(|action| (action.exit * scale) as u64))
     }
 
-    /// The layer's length, and the head's if any action checks it.
-    pub fn lengths(&mut self, cell: &Chosen<'_>, size: Bytes) -> (Value, Option<Value>) {
+    /// Emits the layer's length, and the head's own if any action sets that. An action that does
+    /// not set it counts as having `size`, the head's fixed size.
+    pub fn lengths(&mut self, cell: &ChosenAction<'_>, size: Bytes) -> (Value, Option<Value>) {
         let enough = Sum::Narrow(size.0.into(), Vec::new());
         let layer: Vec<_> = cell.actions.iter().map(|action| &action.length).collect();
         let head: Vec<_> = cell
@@ -121,7 +137,9 @@ impl Kernel<'_> {
         (length, checked.then(|| if head == layer { length } else { self.sum(cell, &head) }))
     }
 
-    fn sum(&mut self, cell: &Chosen<'_>, sums: &[&Sum]) -> Value {
+    /// Emits the chosen action's sum, given one for each action. Every value that any sum uses is
+    /// loaded, and multiplied by the chosen action's factor for it, which may be 0.
+    fn sum(&mut self, cell: &ChosenAction<'_>, sums: &[&Sum]) -> Value {
         let sums = sums.iter().map(|sum| match sum {
             Sum::Narrow(constant, parts) => (*constant, parts.as_slice()),
             Sum::Wide(_) => unreachable!("such a head gets no code"),
@@ -140,8 +158,9 @@ impl Kernel<'_> {
         })
     }
 
-    /// Sets the cell's bits in `words`.
-    pub fn registers(&mut self, cell: &Chosen<'_>, words: &mut [Value]) {
+    /// Emits the chosen action's register writes. `words` holds a value for each of the layer's
+    /// stored words; those of this cell must be 0, and are replaced.
+    pub fn registers(&mut self, cell: &ChosenAction<'_>, words: &mut [Value]) {
         for slot in distinct(
             cell.actions.iter().flat_map(|action| &action.constants).map(|&(slot, _)| slot),
             usize::MAX,
@@ -178,9 +197,11 @@ impl Kernel<'_> {
         }
     }
 
+    /// Emits a jump to a block that does only the chosen action's writes. `each` lists the writes
+    /// of every action.
     fn branch_to_writes(
         &mut self,
-        cell: &Chosen<'_>,
+        cell: &ChosenAction<'_>,
         each: &[Vec<Write<'_>>],
         words: &mut [Value],
     ) {
@@ -210,7 +231,8 @@ impl Kernel<'_> {
             .for_each(|(word, variable)| *word = self.build.use_var(variable));
     }
 
-    /// The stored word that `write` is for, and the bits that it sets.
+    /// Emits the bits that `write` sets. Returns the index of the stored word that they belong in,
+    /// and the bits.
     fn write(&mut self, write: Write<'_>) -> (usize, Value) {
         match write {
             Write::Move { slot, window, mask, by } => {

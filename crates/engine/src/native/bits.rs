@@ -1,4 +1,12 @@
-//! Fetches input bits with the narrowest load, and only the shifts and masks that they need.
+//! Emits loads of input bits, with the narrowest load and only the shifts and masks that are
+//! needed.
+//!
+//! The tables name bits by a 64-bit window and a mask, but loading all eight bytes could read past
+//! the packet's end. For example, the EtherType is the mask 0xffff of the window of bytes 6 to 13.
+//! It is fetched by a four-byte load of bytes 10 to 13, a byte swap and a mask.
+//!
+//! Invariant: every packet load lies within the [`Kernel::reach`] bytes that the bounds check has
+//! covered. [`span`] sizes both the check and the load, and `fetch` asserts it as the code is made.
 
 use std::ops::Range;
 
@@ -22,13 +30,13 @@ pub(super) fn span(start: Bytes, mask: u64) -> Range<u32> {
     end.saturating_sub(size)..end.max(size)
 }
 
-/// Moves up by `by`, or down if it is negative.
+/// Shifts `bits` left by `by`, or right if that is negative.
 pub(super) fn shifted(bits: u64, by: i32) -> u64 {
     if by < 0 { bits >> -by } else { bits << by }
 }
 
 impl Kernel<'_> {
-    /// As [`shifted`].
+    /// Emits a shift of `value` left by `by`, or right if that is negative.
     pub fn shift(&mut self, value: Value, by: i32) -> Value {
         let amount = self.constant(by.unsigned_abs().into());
         match by {
@@ -38,8 +46,9 @@ impl Kernel<'_> {
         }
     }
 
-    /// A value with the bits `mask` of `window`, how far up they stand from their place in the
-    /// window, and the bits of the value that may be set.
+    /// Emits a load that includes the bits `mask` of `window`. Returns the loaded value, how far
+    /// left the bits stand in it of their place in the window (negative for right), and a mask of
+    /// the bits of the value that may be set.
     fn fetch(&mut self, window: Window, mask: u64) -> (Value, i32, u64) {
         let start = match window {
             Window::Previous(place) => return (self.previous[place], 0, u64::MAX),
@@ -63,7 +72,7 @@ impl Kernel<'_> {
         (value, 8 * (bytes.end as i32 - start.0 as i32 - 8), u64::MAX >> (64 - 8 * bytes.len()))
     }
 
-    /// The bits `mask` of `window`, moved up by `by`, and zeros elsewhere.
+    /// Emits `window & mask`, shifted as by [`shifted`].
     pub fn bits(&mut self, window: Window, mask: u64, by: i32) -> Value {
         let (value, up, possible) = self.fetch(window, mask);
         let (value, wanted) = (self.shift(value, by - up), shifted(mask, by));
@@ -74,10 +83,12 @@ impl Kernel<'_> {
         self.build.ins().band(value, wanted)
     }
 
+    /// Emits the bits of `load`, with the lowest at bit `low`.
     pub fn loaded(&mut self, load: Load, low: u32) -> Value {
         self.bits(load.window, load.mask << load.shift, low as i32 - i32::from(load.shift))
     }
 
+    /// Emits one side of a comparison: its constant, or'ed with its loads.
     pub fn operand(&mut self, (constant, loads): &(u64, Loads)) -> Value {
         let constant = self.constant(*constant);
         loads.iter().fold(constant, |value, &(load, low)| {

@@ -1,4 +1,20 @@
-//! The loop of one head's function.
+//! Emits one head's function, a loop over its queue. [`Kernel`] is the builder that the other
+//! modules add their code to.
+//!
+//! For an Ethernet head that looks into a VLAN tag, the function is in effect:
+//!
+//! ```text
+//! for each record in the queue:
+//!     if fewer than 18 bytes remain: hand it back
+//!     pick cell A's action, and compute the length
+//!     if the length would stop the parse: hand it back
+//!     advance the offset, and put the record on the queue of the next head
+//!     mark the layer as recorded, and store the registers of all three cells
+//! return the queue of the records that were handed back
+//! ```
+//!
+//! Invariant: all checks come before the first store. Of a record that is handed back, only the
+//! queue link has changed, so the table engine can run the layer from its start.
 
 use std::mem::offset_of;
 
@@ -9,10 +25,10 @@ use cranelift_codegen::isa::TargetIsa;
 use cranelift_frontend::{FunctionBuilder, FunctionBuilderContext};
 
 use super::Context;
-use super::actions::Chosen;
+use super::actions::ChosenAction;
 use crate::parser::{Place, Route};
 use crate::prepare::{Head, Prepared, Sum};
-use crate::record::{DATA, END, LINK, SIZE, STATE};
+use crate::record::{DATA, END, LINK, PROGRESS, SIZE};
 use p3_tables::load::Window;
 
 /// A head with more nodes and operations than this is left to the table engine, as its code would
@@ -22,8 +38,9 @@ pub(super) const LARGEST: usize = 4096;
 /// A function being built.
 pub(super) struct Kernel<'a> {
     pub build: FunctionBuilder<'a>,
-    /// The look-up tables, and their address.
+    /// The contents of the look-up tables, which grow as code is emitted.
     pub data: Vec<u64>,
+    /// The address that `data` has when the function runs.
     pub tables: Value,
     /// The address of the layer's first byte.
     pub packet: Value,
@@ -50,23 +67,25 @@ impl Kernel<'_> {
         self.build.ins().uload32(MemFlagsData::trusted(), address, offset as i32)
     }
 
-    /// The address of the word at `index`.
+    /// Emits the address of the 64-bit word `base[index]`.
     pub fn word_at(&mut self, base: Value, index: Value) -> Value {
         let bytes = self.shift(index, 3);
         self.build.ins().iadd(base, bytes)
     }
 
-    /// Goes to `otherwise` if `left` and `right` compare as `fails`.
-    pub fn unless(&mut self, fails: IntCC, left: Value, right: Value, otherwise: Block) {
-        let (failed, onward) =
-            (self.build.ins().icmp(fails, left, right), self.build.create_block());
-        self.build.ins().brif(failed, otherwise, &[], onward, &[]);
+    /// Emits a jump to `target` if `left` and `right` compare as `condition`. Code that is emitted
+    /// afterwards runs if they do not.
+    pub fn jump_if(&mut self, condition: IntCC, left: Value, right: Value, target: Block) {
+        let (holds, onward) =
+            (self.build.ins().icmp(condition, left, right), self.build.create_block());
+        self.build.ins().brif(holds, target, &[], onward, &[]);
         self.build.switch_to_block(onward);
     }
 }
 
-/// The bytes that a packet must have for every load of `head` to lie inside it. `None` if the
-/// head is not for native code.
+/// The bytes that a packet must have, from the start of the layer, for every load of `head` to lie
+/// inside it. `None` if the head is too large for native code, or has a length that may overflow
+/// 64-bit arithmetic.
 pub(super) fn reach(head: &Head) -> Option<u32> {
     let mut reads: Vec<(Window, u64)> = Vec::new();
     for cell in &head.cells {
@@ -98,7 +117,8 @@ pub(super) fn reach(head: &Head) -> Option<u32> {
         .then(|| ends.fold(head.size.0, u32::max))
 }
 
-/// The machine code for one head, and its look-up tables.
+/// The machine code for one head, and its look-up tables. `None` if the head is left to the table
+/// engine.
 pub(super) fn compile(
     isa: &dyn TargetIsa,
     layer: &Prepared,
@@ -111,7 +131,9 @@ pub(super) fn compile(
     })
 }
 
-/// Compiles the function of `N` words that `body` builds. Gives its code and its look-up tables.
+/// Compiles the function that `body` emits, which takes `N` 64-bit arguments and returns one.
+/// Returns its code and its look-up tables, or `None` if Cranelift fails or the code would need
+/// relocating.
 pub(super) fn function<const N: usize>(
     isa: &dyn TargetIsa,
     body: impl FnOnce(&mut Kernel<'_>, [Value; N]),
@@ -145,6 +167,7 @@ pub(super) fn function<const N: usize>(
 }
 
 impl Kernel<'_> {
+    /// Emits the loop over `queue`. `given` is the address of the [`Context`].
     fn queue_loop(&mut self, layer: &Prepared, head: usize, given: Value, queue: Value) {
         let records = self.load(given, offset_of!(Context, records));
         let [current, undone] = [(); 2].map(|()| self.build.declare_var(I64));
@@ -178,6 +201,8 @@ impl Kernel<'_> {
         self.build.ins().return_(&[left]);
     }
 
+    /// Emits the work of the head `index` on one record, given by its link and its address. It
+    /// jumps to `hand_back` if the packet is short or has a bad length.
     fn packet_body(
         &mut self,
         layer: &Prepared,
@@ -188,10 +213,10 @@ impl Kernel<'_> {
     ) {
         let head = &layer.heads[index];
         let (offset, size) =
-            (self.load_low_half(record, 8 * STATE), self.load_low_half(record, 8 * SIZE));
+            (self.load_low_half(record, 8 * PROGRESS), self.load_low_half(record, 8 * SIZE));
         let (remaining, reach) =
             (self.build.ins().isub(size, offset), self.constant(self.reach.into()));
-        self.unless(IntCC::UnsignedLessThan, remaining, reach, hand_back);
+        self.jump_if(IntCC::UnsignedLessThan, remaining, reach, hand_back);
         let data = self.load(record, 8 * DATA);
         self.packet = self.build.ins().iadd(data, offset);
         self.gather_previous(layer, given, record);
@@ -202,13 +227,13 @@ impl Kernel<'_> {
         let (exit, routes) =
             (self.exit(&cell_a, size_of::<Route>()), self.load(given, offset_of!(Context, routes)));
         let route = self.build.ins().iadd(routes, exit);
-        let (station, state) = (
+        let (station, progress) = (
             self.load(route, offset_of!(Route, station)),
-            self.load(route, offset_of!(Route, state)),
+            self.load(route, offset_of!(Route, progress)),
         );
         let after = self.build.ins().iadd(offset, length);
-        let state = self.build.ins().iadd(state, after);
-        self.store(state, record, 8 * STATE);
+        let progress = self.build.ins().iadd(progress, after);
+        self.store(progress, record, 8 * PROGRESS);
         let queues = self.load(given, offset_of!(Context, queues));
         let queue = self.word_at(queues, station);
         let first = self.load(queue, 0);
@@ -238,10 +263,11 @@ impl Kernel<'_> {
         (1..).zip(words).for_each(|(place, word)| self.store(word, own, 8 * place));
     }
 
-    /// The layer's length. If that, or the head's, would stop the parse, goes to `otherwise`.
+    /// Emits the layer's length, and a jump to `otherwise` if that or the head's own length would
+    /// stop the parse. `remaining` counts the bytes from the layer's start to the packet's end.
     pub fn checked_length(
         &mut self,
-        cell_a: &Chosen<'_>,
+        cell_a: &ChosenAction<'_>,
         head: &Head,
         remaining: Value,
         otherwise: Block,
@@ -249,15 +275,17 @@ impl Kernel<'_> {
         let (length, head_length) = self.lengths(cell_a, head.size);
         if let Some(head_length) = head_length {
             let size = self.constant(head.size.0.into());
-            self.unless(IntCC::SignedLessThan, head_length, size, otherwise);
+            self.jump_if(IntCC::SignedLessThan, head_length, size, otherwise);
         }
         // Taken as unsigned, a negative length is too long as well.
         if !cell_a.never_longer_than(self.reach) {
-            self.unless(IntCC::UnsignedGreaterThan, length, remaining, otherwise);
+            self.jump_if(IntCC::UnsignedGreaterThan, length, remaining, otherwise);
         }
         length
     }
 
+    /// Emits loads of the previous layer's words into [`Self::previous`]. They are 0 if that layer
+    /// was not recorded.
     fn gather_previous(&mut self, layer: &Prepared, given: Value, record: Value) {
         if layer.previous.0.is_empty() {
             return;

@@ -1,12 +1,25 @@
-//! The native engine: one function for each head, made by Cranelift.
+//! The native engine: Cranelift makes one function of machine code for each head of a layer.
 //!
-//! A function walks its station's queue. For each packet it makes one bounds check that covers
-//! every load, and then as far as it can runs straight through, with selects and look-ups where the
-//! tables branch: on mixed traffic, mispredicted branches are what a parser spends its time on.
-//! Packets that are too short or have a bad length are handed back to the table engine.
+//! A function works through the queue of packets that have reached its head. For each packet it
+//! makes one bounds check that covers every load. Then it runs straight through as far as it can,
+//! with selects (conditional moves) and look-ups where the tables branch: on mixed traffic,
+//! mispredicted branches are what a parser spends its time on.
 //!
-//! Code depends on its own layer alone. Where the layer stands in a pipeline comes in a [`Context`],
-//! so a new release keeps the code of every layer that it shares with the old.
+//! Invariant: a function either does to a packet's record exactly what the table engine would, or
+//! hands the packet back with its result untouched, for the table engine to parse. For example, an
+//! Ethernet head that looks into a VLAN tag needs 18 bytes. Its function hands back a frame of 16
+//! bytes, and the table engine decides whether that is `ok` or `truncated`.
+//!
+//! Code depends on its own layer alone. Where the layer stands in a pipeline comes in a
+//! [`Context`], so a new release keeps the code of every layer that it shares with the old.
+//!
+//! | Module | Emits |
+//! | --- | --- |
+//! | [`kernel`] | a head's function: the loop over its queue, and the checks |
+//! | [`branches`] | the choice of an action |
+//! | [`actions`] | the chosen action's lengths and registers |
+//! | [`bits`] | loads of input bits |
+//! | [`pipeline`] | an extractor: one function for all layers |
 #![allow(unsafe_code, reason = "it calls generated code")]
 
 mod actions;
@@ -26,7 +39,8 @@ use crate::parser::{Place, Route, Stage};
 use crate::prepare::Prepared;
 use crate::{Batch, Parser};
 
-/// What a function is given. Offsets are in bytes from a record's start.
+/// The first argument of a head's function: the batch, and what [`Stage`] says of the layer's place
+/// in the pipeline. The fields that end in `at` count bytes from a record's start.
 #[repr(C)]
 struct Context {
     records: *mut u64,
@@ -42,7 +56,8 @@ struct Context {
     previous_ran_mask: u64,
 }
 
-/// Takes the link to a queue, and gives the link to the packets that it left undone.
+/// A head's function. It takes the link to a queue's first record, and returns the link to a queue
+/// of the packets that it hands back.
 type Function = unsafe extern "C" fn(*const Context, u64) -> u64;
 
 /// One layer's machine code. Dropping it unmaps it.
@@ -65,9 +80,13 @@ pub(crate) fn prefetch(packet: &[u8]) {
 
 static HOST: LazyLock<Option<OwnedTargetIsa>> = LazyLock::new(host);
 
-/// `None` if the system allows no executable memory.
+/// Copies `text` into executable memory. `None` if it is empty, or the system allows no such
+/// memory.
 fn executable(text: &[u8]) -> Option<Mmap> {
-    let mut memory = MmapMut::map_anon(Some(text.len()).filter(|&length| length > 0)?).ok()?;
+    if text.is_empty() {
+        return None;
+    }
+    let mut memory = MmapMut::map_anon(text.len()).ok()?;
     memory.copy_from_slice(text);
     memory.make_exec().ok()
 }
@@ -80,6 +99,8 @@ pub(crate) struct Pipeline {
 }
 
 impl Pipeline {
+    /// Compiles a function that stores `words`. `None` if the pipeline is too large, a head is not
+    /// fit for native code, or the system allows no executable memory.
     pub fn new(parser: &Parser, words: &[Word]) -> Option<Self> {
         Some(Self {
             memory: executable(&pipeline::compile(HOST.as_deref()?, parser, words)?)?,
@@ -87,7 +108,8 @@ impl Pipeline {
         })
     }
 
-    /// Fills `row`, which is all zeros. False if the packet is not for this code, and `row` is spoilt.
+    /// Parses `packet` into `row`, which must be all zeros. Returns false if the table engine must
+    /// parse the packet instead; `row` may then be partly written.
     #[inline(always)]
     pub fn run(&self, packet: &[u8], row: &mut [u64]) -> bool {
         type Function = unsafe extern "C" fn(*const u8, u64, *mut u64) -> u64;
@@ -105,6 +127,7 @@ impl Pipeline {
     }
 }
 
+/// Cranelift's back end for this processor, if it has one.
 fn host() -> Option<OwnedTargetIsa> {
     let mut flags = settings::builder();
     flags.set("opt_level", "speed").ok()?;
@@ -127,6 +150,7 @@ impl Code {
         Some(Self { memory: executable(&text)?, functions })
     }
 
+    /// How many heads have a function.
     pub fn heads(&self) -> usize {
         self.functions.iter().flatten().count()
     }

@@ -1,7 +1,20 @@
-//! An extractor's function: the whole pipeline for one packet, as one would write it by hand.
+//! Emits an extractor's function: the whole pipeline for one packet, as one would write it by hand.
 //!
-//! Each action has code of its own, so its length and its next station are constants, and a packet
-//! goes from head to head by plain jumps. Only the words that are asked for are computed.
+//! Each action has code of its own, so its length formula and its next head are fixed, and a packet
+//! goes from head to head by plain jumps. Only the values that are asked for are stored, in the
+//! caller's *row*. For an extractor of the IPv4 source address, the function is in effect:
+//!
+//! ```text
+//! ethernet: if fewer than 14 bytes remain: return 0
+//!           offset += 14; if type == 0x0800: goto ipv4, else goto done
+//! ipv4:     if fewer than 20 bytes remain, or the length is bad: return 0
+//!           row[0] = src; offset += 4 * ihl
+//! done:     return 1
+//! ```
+//!
+//! Invariant: if the function returns 1, the parse is `ok` and the row holds what the table engine
+//! would give. If it returns 0, the row may be partly written, and the table engine must parse the
+//! packet.
 
 use cranelift_codegen::ir::condcodes::IntCC;
 use cranelift_codegen::ir::types::I64;
@@ -11,7 +24,7 @@ use cranelift_frontend::{Switch, Variable};
 use p3_tables::Bits;
 use rustc_hash::FxHashMap;
 
-use super::actions::Chosen;
+use super::actions::ChosenAction;
 use super::kernel::{Kernel, LARGEST, function, reach};
 use crate::Parser;
 use crate::extract::Word;
@@ -22,15 +35,18 @@ use crate::prepare::Action;
 /// A node with no more cases than this compares each in turn, in the order of its rows.
 const CHAINED: usize = 6;
 
-/// The function takes the packet, its length and the row, and gives 0 if it cannot finish.
+/// The machine code of a function that takes a packet's address, its length and the row's address.
+/// `None` if the pipeline is too large, or any head is not fit for native code.
 pub(super) fn compile(isa: &dyn TargetIsa, parser: &Parser, words: &[Word]) -> Option<Vec<u8>> {
     let heads = || parser.stages.iter().flat_map(|stage| &stage.layer.heads);
     let size: usize = heads()
         .flat_map(|head| &head.cells)
         .map(|cell| cell.graph.nodes.len() + cell.actions.len())
         .sum();
-    let reaches: Vec<u32> =
-        heads().map(reach).collect::<Option<_>>().filter(|_| size <= LARGEST)?;
+    if size > LARGEST {
+        return None;
+    }
+    let reaches: Vec<u32> = heads().map(reach).collect::<Option<_>>()?;
     let (code, tables) = function(isa, |kernel, [packet, length, row]| {
         let stations = (0..=reaches.len()).map(|_| kernel.build.create_block()).collect();
         let (give_up, offset, zero) =
@@ -74,11 +90,15 @@ struct Builder<'a, 'k> {
     offset: Variable,
     /// The words that the next layer reads, by their place in a record. They are 0 until set.
     carried: FxHashMap<usize, Variable>,
+    /// The block of each head, by its station number, and of [`DONE`].
     stations: Vec<Block>,
+    /// The block that returns 0.
     give_up: Block,
 }
 
 impl Builder<'_, '_> {
+    /// Emits every head and the two returns. `reaches` has the bytes that each head needs, in
+    /// pipeline order.
     fn all(&mut self, reaches: &[u32]) {
         self.kernel.build.ins().jump(self.stations[self.parser.first.station], &[]);
         for (place, stage) in self.parser.stages.iter().enumerate() {
@@ -98,6 +118,7 @@ impl Builder<'_, '_> {
         self.kernel.build.ins().return_(&[not_done]);
     }
 
+    /// Emits a store of the current offset to each word of the row that is `wanted`.
     fn store_offset(&mut self, wanted: impl Fn(&Word) -> bool) {
         for (column, _) in self.words.iter().enumerate().filter(|(_, word)| wanted(word)) {
             let offset = self.kernel.build.use_var(self.offset);
@@ -105,6 +126,7 @@ impl Builder<'_, '_> {
         }
     }
 
+    /// Emits the head `index` of the layer at `place`, up to the jumps to the heads that follow it.
     fn head(&mut self, place: usize, index: usize) {
         let stage = &self.parser.stages[place];
         let (head, offset) = (&stage.layer.heads[index], self.kernel.build.use_var(self.offset));
@@ -112,13 +134,11 @@ impl Builder<'_, '_> {
             self.kernel.build.ins().isub(self.length, offset),
             self.kernel.constant(self.kernel.reach.into()),
         );
-        self.kernel.unless(IntCC::UnsignedLessThan, remaining, reach, self.give_up);
+        self.kernel.jump_if(IntCC::UnsignedLessThan, remaining, reach, self.give_up);
         self.kernel.packet = self.kernel.build.ins().iadd(self.packet, offset);
-        let previous = stage.previous.iter().map(|word| {
-            match self.carried.get(&word.at).filter(|_| place > 0 && word.mask != 0) {
-                Some(&variable) => self.kernel.build.use_var(variable),
-                None => self.kernel.constant(0),
-            }
+        let previous = stage.previous.iter().map(|word| match self.carried.get(&word.at) {
+            Some(&variable) if place > 0 && word.mask != 0 => self.kernel.build.use_var(variable),
+            _ => self.kernel.constant(0),
         });
         self.kernel.previous = previous.collect();
         self.store_offset(|word| matches!(word, Word::Offset { place: of } if *of == place));
@@ -141,7 +161,7 @@ impl Builder<'_, '_> {
             let action = &head.cells[0].actions[number];
             self.kernel.build.switch_to_block(block);
             let length = self.kernel.checked_length(
-                &Chosen::only(action, offset),
+                &ChosenAction::only(action, offset),
                 head,
                 remaining,
                 self.give_up,
@@ -187,7 +207,7 @@ impl Builder<'_, '_> {
             );
             for (value, link) in cases {
                 let (value, then) = (self.kernel.constant(value >> low), block(self.kernel, link));
-                self.kernel.unless(IntCC::Equal, key, value, then);
+                self.kernel.jump_if(IntCC::Equal, key, value, then);
             }
             self.kernel.build.ins().jump(default, &[]);
         }
@@ -198,7 +218,7 @@ impl Builder<'_, '_> {
     fn registers(&mut self, place: usize, action: &Action) {
         let (stage, zero) = (&self.parser.stages[place], self.kernel.constant(0));
         let mut stored = vec![zero; stage.layer.stored.len()];
-        self.kernel.registers(&Chosen::only(action, zero), &mut stored);
+        self.kernel.registers(&ChosenAction::only(action, zero), &mut stored);
         for (slot, &word) in stored.iter().enumerate().filter(|(_, word)| **word != zero) {
             self.carried
                 .get(&(stage.at + 1 + slot))
@@ -227,7 +247,8 @@ impl Builder<'_, '_> {
 }
 
 impl Action {
-    /// Whether it may set a bit of the word `slot` at or above `end`, which counts from the first word.
+    /// Whether the action may set a bit of the stored word `slot` at or above the bit `end`, which
+    /// counts from the layer's first stored word.
     fn writes_above(&self, slot: usize, end: Bits) -> bool {
         let moves = self.moves.iter().map(|copy| (copy.to.slot, copy.from.mask << copy.to.shift));
         let flags = self.flags.iter().map(|flag| (flag.to.slot, 1 << flag.to.shift));

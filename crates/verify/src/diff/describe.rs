@@ -1,13 +1,18 @@
-//! Differences in plain words, taken from two real results.
+//! Puts a difference into plain words, such as "layer `l3` starts at byte 14 in the old, and 18 in
+//! the new".
+//!
+//! Invariant: a message is returned only if the engine's two results for a real packet show the
+//! difference. So describing a difference also checks the solver's claim.
 
 use p3_tables::{Parsed, ParsedLayer, Status};
 
 use super::DifferenceKind as Kind;
-use super::only::Item;
+use super::only::ResultPart;
 
 /// What a difference is about.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum About<'a> {
+    /// The releases start with different headers: these, old and new.
     Start([Option<&'a str>; 2]),
     /// Only one of the two records the layer with this header.
     Recorded {
@@ -37,10 +42,11 @@ pub(super) enum About<'a> {
         layer: &'a str,
         register: &'a str,
     },
-    Ending(&'a Item),
+    /// A part of the finished result.
+    Ending(&'a ResultPart),
 }
 
-/// `what` and the two values, if they differ.
+/// The sentence "`what` X in the old, and Y in the new", or `None` if the values are equal.
 fn contrast<T: PartialEq + std::fmt::Display>(what: String, [old, new]: [T; 2]) -> Option<String> {
     (old != new).then(|| format!("{what} {old} in the old, and {new} in the new"))
 }
@@ -49,6 +55,7 @@ fn header_name(header: Option<&str>) -> String {
     header.map_or("nothing".to_owned(), |header| format!("`{header}`"))
 }
 
+/// How a parse ended, such as "truncated in `ipv4`".
 fn ending(parsed: &Parsed) -> String {
     match (parsed.status, &parsed.next_header) {
         (Status::Ok, None) => "ok".to_owned(),
@@ -57,25 +64,31 @@ fn ending(parsed: &Parsed) -> String {
     }
 }
 
+/// The recorded layer called `name`, and its index among the recorded layers.
 fn find<'p>(parsed: &'p Parsed, name: &str) -> Option<(usize, &'p ParsedLayer)> {
     parsed.layers.iter().enumerate().find(|(_, layer)| layer.layer == name)
 }
 
 impl About<'_> {
-    /// `None` if the results do not show this difference.
+    /// The kind of this difference and a sentence about it, or `None` if the results do not show
+    /// it.
     pub fn describe(self, old: &Parsed, new: &Parsed) -> Option<(Kind, String)> {
         let both = |name| Some([find(old, name)?, find(new, name)?]);
         let side = |is_old: bool| if is_old { "old" } else { "new" };
         Some(match self {
+            Self::Start(_) if old == new => return None,
             Self::Start(starts) => {
                 let said = contrast("the first header is".to_owned(), starts.map(header_name));
-                (Kind::NextHeader, said.filter(|_| old != new)?)
+                (Kind::NextHeader, said?)
             }
             Self::Recorded { layer, header, by_old } => {
                 let (one, other) = if by_old { (old, new) } else { (new, old) };
                 let records =
                     |parsed| find(parsed, layer).filter(|(_, found)| found.header == header);
-                let (place, found) = records(one).filter(|_| records(other).is_none())?;
+                if records(other).is_some() {
+                    return None;
+                }
+                let (place, found) = records(one)?;
                 let instead =
                     match other.layers.get(place).filter(|there| there.offset == found.offset) {
                         Some(there) => {
@@ -136,24 +149,22 @@ impl About<'_> {
                 let said = format!("only the {} has the register `{layer}.{register}`", side(ours));
                 (Kind::Register, (ours != theirs).then_some(said)?)
             }
-            Self::Ending(Item::Status) => {
+            Self::Ending(ResultPart::Status) if old.status == new.status => return None,
+            Self::Ending(ResultPart::Status) => {
                 let said = contrast("the parse ends".to_owned(), [old, new].map(ending));
-                (Kind::Status, said.filter(|_| old.status != new.status)?)
+                (Kind::Status, said?)
             }
-            Self::Ending(Item::Offset) => {
+            Self::Ending(ResultPart::Offset) if old.offset == new.offset => return None,
+            Self::Ending(ResultPart::Offset) => {
                 let ends =
                     [old, new].map(|parsed| format!("{} at byte {}", parsed.status, parsed.offset));
-                (
-                    Kind::Offset,
-                    contrast("the parse ends".to_owned(), ends)
-                        .filter(|_| old.offset != new.offset)?,
-                )
+                (Kind::Offset, contrast("the parse ends".to_owned(), ends)?)
             }
-            Self::Ending(Item::NextHeader) => {
+            Self::Ending(ResultPart::NextHeader) => {
                 let left = [old, new].map(|parsed| header_name(parsed.next_header.as_deref()));
                 (Kind::NextHeader, contrast("the parse leaves".to_owned(), left)?)
             }
-            Self::Ending(Item::Register([ours, theirs])) => {
+            Self::Ending(ResultPart::Register([ours, theirs])) => {
                 let names = if ours == theirs {
                     format!("`{ours}`")
                 } else {

@@ -1,4 +1,18 @@
-//! Which packets two releases parse differently.
+//! Finds the packets that two releases parse differently, or proves that there is none.
+//!
+//! 1. [`side_by_side`] builds both parses as circuits over one unknown packet.
+//! 2. [`questions`] makes a bit for each way in which the results can differ.
+//! 3. The solver is asked for a packet that sets any of those bits. That kind of difference is then
+//!    ruled out, and it is asked again, until no packet is left.
+//! 4. Each packet is shortened and run through the table engine with both releases, and
+//!    [`describe`] puts the two results into words.
+//!
+//! For example, the old release sets a register if `kind == 7` and the new if `kind >= 7`. The
+//! solver finds a packet with a `kind` above 7. All others differ in the same register for the same
+//! header, so one difference is listed.
+//!
+//! Invariant: the verdict is `Same` only if the solver has proved that no packet sets any of the
+//! bits, and a difference is listed only if the engine shows it too.
 
 mod describe;
 mod only;
@@ -21,15 +35,17 @@ use crate::pipeline::telling_length;
 use crate::replay::{Replay, hex};
 use crate::search::{Search, Witness};
 
-/// Differences that are listed, and the bytes of their packets.
-const MOST_LISTED: (usize, usize) = (100, 1 << 20);
+/// The listing stops at this many differences.
+const MOST_DIFFERENCES: usize = 100;
+/// It also stops once their packets add up to this many bytes.
+const MOST_PACKET_BYTES: usize = 1 << 20;
 
 /// What to compare, and for how long.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct DiffOptions {
-    /// With any, only these are compared: `status`, `offset`, `next_header`, `REGISTER`,
-    /// `LAYER.REGISTER`, or `OLD=NEW` for a register that has another name in each.
+    /// If not empty, only these parts of the results are compared: `status`, `offset`,
+    /// `next_header`, `REGISTER`, `LAYER.REGISTER`, or `OLD=NEW` for a register that was renamed.
     pub only: Vec<String>,
     /// Conditions that packets must meet, in terms of the old release's parse.
     pub assume: Vec<String>,
@@ -54,9 +70,9 @@ impl Default for DiffOptions {
 pub enum Verdict {
     /// Every packet gets the same result.
     Same,
-    /// Some packet does not.
+    /// Some packet gets different results.
     Different,
-    /// It is not known.
+    /// A limit was reached before a difference or a proof was found.
     Undecided,
 }
 
@@ -68,7 +84,7 @@ pub struct Diff {
     pub verdict: Verdict,
     /// One for each kind of difference, in the order of the pipeline.
     pub differences: Vec<Difference>,
-    /// Why there may be more, or why it is undecided.
+    /// Why there may be more differences than are listed, or why the verdict is undecided.
     pub unfinished: Option<String>,
 }
 
@@ -92,7 +108,7 @@ pub enum DifferenceKind {
 }
 
 impl DifferenceKind {
-    /// As JSON spells it.
+    /// The name of this kind in JSON, such as `next_header`.
     pub fn name(self) -> &'static str {
         ["layers", "length", "next_header", "register", "status", "offset"][self as usize]
     }
@@ -104,17 +120,17 @@ impl DifferenceKind {
 pub struct Difference {
     /// What differs.
     pub kind: DifferenceKind,
-    /// The same in plain words.
+    /// The difference in plain words.
     pub message: String,
-    /// As short as can be.
+    /// A packet that shows it, as short as could be found.
     #[serde(serialize_with = "as_hex")]
     pub packet: Vec<u8>,
     /// The input registers that are not 0.
     #[serde(serialize_with = "as_map")]
     pub inputs: Vec<(String, RegisterValue)>,
-    /// What the old release makes of it.
+    /// The old release's result for the packet.
     pub old: Parsed,
-    /// What the new one does.
+    /// The new release's result for the packet.
     pub new: Parsed,
 }
 
@@ -143,7 +159,7 @@ pub enum DiffError {
     Assumption {
         /// The start of the condition.
         condition: String,
-        /// From 1.
+        /// Where in the condition the fault is, counting characters from 1.
         column: usize,
         /// What is wrong there.
         why: String,
@@ -159,8 +175,9 @@ pub enum DiffError {
     Unconfirmed(String),
 }
 
-/// Compares what `old` and `new` make of every packet below 4 GiB, by names and not by ids. An input
-/// register of one name takes, in both, every value that fits both.
+/// Compares the results of `old` and `new` for every packet below 4 GiB. Layers, headers and
+/// registers are matched by name, not by id. An input register that both have gets the same value
+/// in both, and every value that fits both is covered.
 pub fn diff(
     old: &Arc<Release>,
     new: &Arc<Release>,
@@ -172,7 +189,7 @@ pub fn diff(
     for release in [old, new] {
         setup.resolve(&release.manifest().protocols, &[])?;
     }
-    let only = options.only.iter().map(|item| only::Item::new(item, old, new));
+    let only = options.only.iter().map(|item| only::ResultPart::new(item, old, new));
     let only = only.collect::<Result<Vec<_>, _>>()?;
     let assumption = Assumption::new(&options.assume, old, &options.old_source)?;
     let telling = telling_length(old).max(telling_length(new)) + assumption.telling_length;
@@ -218,17 +235,21 @@ pub fn diff(
     })
 }
 
+/// The search for differences, and what it has found so far.
 struct Listing<'a> {
     search: Search,
     replays: [(&'a Release, Replay); 2],
     setup: Setup,
-    /// Each with the place of its question.
+    /// Each difference, after the index of its question, by which they are sorted into pipeline
+    /// order.
     found: Vec<(usize, Difference)>,
     unfinished: Option<String>,
 }
 
 impl Listing<'_> {
-    /// Asks for any difference that is of no kind found yet, until there is none.
+    /// Finds one packet for each kind of difference, among the packets for which `assumed` holds.
+    /// The outer error means that the solver gave up, and what was found so far still stands. The
+    /// inner error fails the whole comparison.
     fn list(
         &mut self,
         assumed: Bit,
@@ -243,7 +264,7 @@ impl Listing<'_> {
                 return Ok(Ok(()));
             }
             let bytes: usize = self.found.iter().map(|(_, found)| found.packet.len()).sum();
-            if self.found.len() >= MOST_LISTED.0 || bytes >= MOST_LISTED.1 {
+            if self.found.len() >= MOST_DIFFERENCES || bytes >= MOST_PACKET_BYTES {
                 self.unfinished =
                     Some("there are more kinds of difference than are listed".to_owned());
                 return Ok(Ok(()));
@@ -254,6 +275,8 @@ impl Listing<'_> {
                 .position(|question| solver.holds(question.differs))
                 .ok_or(GaveUp)?;
             let question = &mut questions[place];
+            // This packet's kind is its question and the values of that question's facets. Rule the
+            // kind out, so that the next round finds another.
             let kind =
                 circuit.all(question.facets.iter().map(|&facet| facet.is(solver.holds(facet))));
             let goal = vec![assumed, question.differs, kind];
@@ -267,7 +290,8 @@ impl Listing<'_> {
         }
     }
 
-    /// Runs the witness through both. `None` if it is too long for that.
+    /// Runs the witness through both releases and describes the difference. Returns `None` if the
+    /// packet is too long to make, and fails if the engine does not show the difference.
     fn confirm(
         &mut self,
         question: &Question<'_>,
@@ -289,7 +313,8 @@ impl Listing<'_> {
         Ok(Some(Difference { kind, message, packet, inputs: witness.inputs, old, new }))
     }
 
-    /// What the old and the new make of a packet, each given the inputs that it has.
+    /// The old and the new release's results for `packet`. Each is given those of `inputs` that it
+    /// declares.
     fn replay(
         &mut self,
         packet: &[u8],

@@ -1,4 +1,11 @@
-//! The parts of a result that can be compared alone.
+//! The parts of a result that [`DiffOptions::only`](super::DiffOptions::only) can name.
+//!
+//! They let two releases be compared although their layers differ. For example, `l4.dport=port`
+//! compares the old release's register `dport` in the layer `l4` with the new release's `port`, in
+//! the last recorded layer that has one.
+//!
+//! Invariant: a register is read in the same way from the circuit ([`NamedRegister::word`]) and
+//! from a real result ([`NamedRegister::value`]), so the engine confirms what the solver finds.
 
 use std::fmt;
 
@@ -8,23 +15,26 @@ use p3_tables::{Parsed, RegisterValue, Release};
 use super::DiffError;
 use crate::pipeline::Parse;
 
+/// One part of a finished result.
 #[derive(PartialEq, Eq)]
-pub(super) enum Item {
+pub(super) enum ResultPart {
     Status,
     Offset,
     NextHeader,
-    /// In the old release, and in the new.
-    Register([Chosen; 2]),
+    /// A register, as it is named in the old release and in the new.
+    Register([NamedRegister; 2]),
 }
 
-/// A register of the last recorded layer that has it. If there is none, it counts as 0.
+/// A register, perhaps limited to one layer. Its value comes from the last recorded layer that has
+/// it, and is 0 if there is none.
 #[derive(PartialEq, Eq)]
-pub(super) struct Chosen {
+pub(super) struct NamedRegister {
     layer: Option<String>,
     register: String,
 }
 
-impl Item {
+impl ResultPart {
+    /// Reads one item of `only`. Fails if it names a register that its release lacks.
     pub fn new(text: &str, old: &Release, new: &Release) -> Result<Self, DiffError> {
         Ok(match text.trim() {
             "status" => Self::Status,
@@ -33,7 +43,7 @@ impl Item {
             text => {
                 let (ours, theirs) = text.split_once('=').unwrap_or((text, text));
                 let choose = |name: &str, release, side| {
-                    Chosen::new(name.trim(), release).ok_or_else(|| DiffError::Only {
+                    NamedRegister::new(name.trim(), release).ok_or_else(|| DiffError::Only {
                         item: format!("{text:.100}"),
                         why: format!(
                             "the {side} has no such register; name `status`, `offset`, `next_header`, REGISTER, LAYER.REGISTER or OLD=NEW"
@@ -46,7 +56,8 @@ impl Item {
     }
 }
 
-impl Chosen {
+impl NamedRegister {
+    /// Reads `REGISTER` or `LAYER.REGISTER`. `None` if `release` has no such register.
     fn new(text: &str, release: &Release) -> Option<Self> {
         let (layer, register) =
             text.split_once('.').map_or((None, text), |(l, r)| (Some(l.to_owned()), r));
@@ -63,6 +74,7 @@ impl Chosen {
         self.layer.as_ref().is_none_or(|own| own == layer)
     }
 
+    /// The register's value for every packet, as a circuit.
     pub fn word(&self, circuit: &mut Circuit, parse: &Parse<'_>) -> Word {
         let passes = parse.passes.iter().filter(|pass| self.is_in(pass.name));
         passes.fold(Word::new(), |earlier, pass| match pass.register(&self.register) {
@@ -74,13 +86,14 @@ impl Chosen {
         })
     }
 
+    /// The register's value in one result.
     pub fn value(&self, parsed: &Parsed) -> RegisterValue {
         let mut layers = parsed.layers.iter().rev().filter(|layer| self.is_in(&layer.layer));
         layers.find_map(|layer| layer.register(&self.register)).cloned().unwrap_or_default()
     }
 }
 
-impl fmt::Display for Chosen {
+impl fmt::Display for NamedRegister {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.layer.iter().try_for_each(|layer| write!(f, "{layer}."))?;
         f.write_str(&self.register)

@@ -1,26 +1,34 @@
-//! Fills in what a dissector insists on, such as IP's version, so that Wireshark shows a witness as
-//! far as the parse went. A spec has no word for these, so headers are known by their usual names.
+//! Fills in the fields that Wireshark insists on, so that it shows a packet from the solver as far
+//! as the parse went.
+//!
+//! For example, if neither release reads IPv4's version, the solver leaves it 0 and Wireshark stops
+//! there. This sets it to 4. A spec cannot mark such fields, so headers are known by their usual
+//! names.
+//!
+//! Invariant: only bits that the solver gave no value are set, so the packet still shows its
+//! difference.
 
 use p3_tables::{Bits, Parsed};
 
 use crate::search::Witness;
 
-enum Value {
+enum FieldValue {
     Fixed(u16),
-    /// The bytes from the header's start to the packet's end, less these.
+    /// The number of bytes from the header's start to the packet's end, less this many.
     RestLess(u64),
 }
 
 /// Each header's name, and a field's offset, width and value.
-const FIELDS: [(&str, Bits, Bits, Value); 5] = [
-    ("ipv4", Bits(0), Bits(4), Value::Fixed(4)),
-    ("ipv4", Bits(16), Bits(16), Value::RestLess(0)),
-    ("ipv6", Bits(0), Bits(4), Value::Fixed(6)),
-    ("ipv6", Bits(32), Bits(16), Value::RestLess(40)),
-    ("udp", Bits(32), Bits(16), Value::RestLess(0)),
+const FIELDS: [(&str, Bits, Bits, FieldValue); 5] = [
+    ("ipv4", Bits(0), Bits(4), FieldValue::Fixed(4)),
+    ("ipv4", Bits(16), Bits(16), FieldValue::RestLess(0)),
+    ("ipv6", Bits(0), Bits(4), FieldValue::Fixed(6)),
+    ("ipv6", Bits(32), Bits(16), FieldValue::RestLess(40)),
+    ("udp", Bits(32), Bits(16), FieldValue::RestLess(0)),
 ];
 
-/// Sets those fields of the headers in `parsed` on which nothing that was asked depends.
+/// Sets the [`FIELDS`] of each header in `parsed`, including the pending one, unless the answer
+/// depends on them.
 pub(super) fn fill(witness: &mut Witness, parsed: &Parsed) {
     let recorded = parsed.layers.iter().map(|layer| (&layer.header, layer.offset));
     for (header, start) in recorded.chain(parsed.next_header.iter().zip([parsed.offset])) {
@@ -29,8 +37,8 @@ pub(super) fn fill(witness: &mut Witness, parsed: &Parsed) {
             FIELDS.iter().filter(|(name, ..)| header.eq_ignore_ascii_case(name))
         {
             let value = match *value {
-                Value::Fixed(value) => value,
-                Value::RestLess(less) => u16::try_from(rest.saturating_sub(less)).unwrap_or(0),
+                FieldValue::Fixed(value) => value,
+                FieldValue::RestLess(less) => u16::try_from(rest.saturating_sub(less)).unwrap_or(0),
             };
             witness.suggest(start.bits() + *offset, *width, value.into());
         }

@@ -1,43 +1,56 @@
-//! The ways in which two results can differ, each as a bit.
+//! Lists the ways in which two results can differ, each as a bit of the circuit.
+//!
+//! A packet's *path* is the layers that record it, with their headers, lengths and next headers.
+//! When the parses go [in lockstep](super::side_by_side), only the first layer at which the paths
+//! differ is reported. For example, if the releases pick different headers after UDP, that is one
+//! difference, and the layers that follow are not compared for that packet. A difference in a
+//! register does not change the path, so it hides nothing.
+//!
+//! Invariant: if the compared parts of a packet's two results differ, some question's bit holds for
+//! that packet. So if no bit can hold, the releases are the same.
 
 use p3_logic::{Bit, Circuit};
 use p3_tables::Status;
 
 use super::describe::About;
-use super::only::Item;
-use super::side_by_side::Both;
+use super::only::ResultPart;
+use super::side_by_side::BothParses;
 use crate::pipeline::{Parse, Pass, Taking};
 
+/// One way in which the results can differ.
 pub(super) struct Question<'a> {
     pub about: About<'a>,
+    /// Holds for the packets whose results differ in this way.
     pub differs: Bit,
-    /// Packets that disagree on any of these show different kinds of difference.
+    /// Bits that split the question into kinds, each of which is listed with a packet of its own.
+    /// For a next header, they say which header each release picks.
     pub facets: Vec<Bit>,
 }
 
 struct Questions<'a, 'c> {
     circuit: &'c mut Circuit,
     all: Vec<Question<'a>>,
-    /// Whether the packet's way was the same before the step at hand.
-    alike: Bit,
-    /// The differences in its way at this step.
-    parted: Vec<Bit>,
+    /// Whether the packet's path is the same in both releases before the current layer.
+    same_path: Bit,
+    /// The bits that say that its path differs at the current layer.
+    path_differs: Vec<Bit>,
 }
 
+/// The questions about the parts named in `only`, or about whole results if that is empty.
 pub(super) fn all<'a>(
     circuit: &mut Circuit,
-    both: &Both<'a>,
-    only: &'a [Item],
+    both: &BothParses<'a>,
+    only: &'a [ResultPart],
 ) -> Vec<Question<'a>> {
     let mut questions =
-        Questions { circuit, all: Vec::new(), alike: Bit::TRUE, parted: Vec::new() };
-    let Both { old, new, .. } = both;
+        Questions { circuit, all: Vec::new(), same_path: Bit::TRUE, path_differs: Vec::new() };
+    let BothParses { old, new, .. } = both;
     if !only.is_empty() {
         only.iter().for_each(|item| questions.ending(item, old, new));
         return questions.all;
     }
     if let Some(steps) = &both.lockstep {
-        questions.way(
+        questions.ask_about_path(
             About::Start(both.starts),
             &[(both.starts[0] != both.starts[1]).into()],
             Vec::new(),
@@ -53,31 +66,35 @@ pub(super) fn all<'a>(
         added.for_each(|theirs| questions.layer(None, Some(theirs)));
         questions.order(old, new);
     }
-    for item in &[Item::Status, Item::Offset, Item::NextHeader] {
+    for item in &[ResultPart::Status, ResultPart::Offset, ResultPart::NextHeader] {
         questions.ending(item, old, new);
     }
     questions.all
 }
 
 impl<'a> Questions<'a, '_> {
+    /// Adds a question that holds when all of `when` do and the path was the same so far. Returns
+    /// the bit for `when` alone.
     fn ask(&mut self, about: About<'a>, when: &[Bit], facets: Vec<Bit>) -> Bit {
         let own = self.circuit.all(when.iter().copied());
-        self.all.push(Question { about, differs: self.circuit.and(self.alike, own), facets });
+        self.all.push(Question { about, differs: self.circuit.and(self.same_path, own), facets });
         own
     }
 
-    /// Asks about a difference in the packet's way.
-    fn way(&mut self, about: About<'a>, when: &[Bit], facets: Vec<Bit>) {
+    /// As [`Self::ask`], for a difference in the path. In lockstep it hides the differences in
+    /// later layers.
+    fn ask_about_path(&mut self, about: About<'a>, when: &[Bit], facets: Vec<Bit>) {
         let differs = self.ask(about, when, facets);
-        self.parted.push(differs);
+        self.path_differs.push(differs);
     }
 
+    /// Moves on to the next layer, leaving out the packets whose paths differed at this one.
     fn next_step(&mut self) {
-        let parted = self.circuit.any(self.parted.drain(..));
-        self.alike = self.circuit.and(self.alike, !parted);
+        let path_differs = self.circuit.any(self.path_differs.drain(..));
+        self.same_path = self.circuit.and(self.same_path, !path_differs);
     }
 
-    /// The layers of one name.
+    /// Compares the old and the new layer of one name. Either release may lack it.
     fn layer(&mut self, old: Option<&Pass<'a>>, new: Option<&Pass<'a>>) {
         for (pass, other, by_old) in [(old, new, true), (new, old, false)] {
             let Some(pass) = pass else { continue };
@@ -86,7 +103,7 @@ impl<'a> Questions<'a, '_> {
                 let twin = other.and_then(|other| other.taking(header));
                 let when = [taking.recorded, !twin.map_or(Bit::FALSE, |twin| twin.recorded)];
                 let facets = twin.map(|twin| vec![twin.truncated, twin.malformed]);
-                self.way(
+                self.ask_about_path(
                     About::Recorded { layer, header, by_old },
                     &when,
                     facets.unwrap_or_default(),
@@ -102,6 +119,7 @@ impl<'a> Questions<'a, '_> {
         }
     }
 
+    /// Compares the length, the next header and the registers of a head that both layers have.
     fn head(
         &mut self,
         (old, ours): (&Pass<'a>, &Taking<'a>),
@@ -110,35 +128,18 @@ impl<'a> Questions<'a, '_> {
         let (layer, header) = (old.name, ours.head.protocol.as_str());
         let both = self.circuit.and(ours.recorded, theirs.recorded);
         let differs = !self.circuit.equal(&ours.length, &theirs.length);
-        self.way(About::Length { layer, header }, &[both, differs], Vec::new());
+        self.ask_about_path(About::Length { layer, header }, &[both, differs], Vec::new());
         let differs = ours.next.differs(self.circuit, &theirs.next);
         let facets = ours.next.iter().chain(theirs.next.iter()).map(|(_, bit)| bit).collect();
-        self.way(About::Next { layer, header }, &[both, differs], facets);
+        self.ask_about_path(About::Next { layer, header }, &[both, differs], facets);
 
         let names = |pass: &Pass<'a>| pass.tables.cells.iter().flat_map(|cell| &cell.registers);
         let added = names(new).filter(|register| old.register(&register.name).is_none());
         for register in names(old).chain(added).map(|register| register.name.as_str()) {
             let differs = match (old.register(register), new.register(register)) {
                 (Some(a), Some(b)) => !self.circuit.equal(ours.value(a), theirs.value(b)),
-                // That it is missing is one difference, whatever the header.
-                _ if self
-                    .all
-                    .iter()
-                    .rev()
-                    .any(|asked| asked.about == About::Missing { layer, register }) =>
-                {
-                    let asked = self
-                        .all
-                        .iter_mut()
-                        .rfind(|asked| asked.about == About::Missing { layer, register });
-                    let more = self.circuit.and(self.alike, both);
-                    asked
-                        .into_iter()
-                        .for_each(|asked| asked.differs = self.circuit.or(asked.differs, more));
-                    continue;
-                }
                 _ => {
-                    self.ask(About::Missing { layer, register }, &[both], Vec::new());
+                    self.missing(About::Missing { layer, register }, both);
                     continue;
                 }
             };
@@ -146,6 +147,19 @@ impl<'a> Questions<'a, '_> {
         }
     }
 
+    /// Asks about a register that one release lacks. That is one difference whatever the header,
+    /// so a later head widens the question that the first one added.
+    fn missing(&mut self, about: About<'a>, both_record: Bit) {
+        if let Some(asked) = self.all.iter_mut().rfind(|asked| asked.about == about) {
+            let more = self.circuit.and(self.same_path, both_record);
+            asked.differs = self.circuit.or(asked.differs, more);
+        } else {
+            self.ask(about, &[both_record], Vec::new());
+        }
+    }
+
+    /// Asks, of each two layers that the releases have in opposite orders, whether a packet is
+    /// recorded by both.
     fn order(&mut self, old: &Parse<'a>, new: &Parse<'a>) {
         let twins = old.passes.iter().filter_map(|ours| {
             let place = new.passes.iter().position(|theirs| theirs.name == ours.name)?;
@@ -160,25 +174,25 @@ impl<'a> Questions<'a, '_> {
     }
 
     /// Asks about a part of the finished result.
-    fn ending(&mut self, item: &'a Item, old: &Parse<'a>, new: &Parse<'a>) {
+    fn ending(&mut self, item: &'a ResultPart, old: &Parse<'a>, new: &Parse<'a>) {
         let circuit = &mut *self.circuit;
         let statuses = [old, new].map(|parse| {
             [Status::Truncated, Status::Malformed].map(|s| parse.has_status(circuit, s))
         });
         let headers = || old.header.values().chain(new.header.values()).copied();
         let (same, facets) = match item {
-            Item::Status => (
+            ResultPart::Status => (
                 circuit.equal(&statuses[0], &statuses[1]),
                 headers().chain(statuses.concat()).collect(),
             ),
-            Item::Offset => (circuit.equal(&old.rest, &new.rest), statuses.concat()),
-            Item::NextHeader => {
+            ResultPart::Offset => (circuit.equal(&old.rest, &new.rest), statuses.concat()),
+            ResultPart::NextHeader => {
                 let names = || old.header.keys().chain(new.header.keys());
                 let [ours, theirs] = [old, new]
                     .map(|parse| names().map(|name| parse.pending(name)).collect::<Vec<_>>());
                 (circuit.equal(&ours, &theirs), headers().collect())
             }
-            Item::Register([ours, theirs]) => {
+            ResultPart::Register([ours, theirs]) => {
                 let (ours, theirs) = (ours.word(circuit, old), theirs.word(circuit, new));
                 (circuit.equal(&ours, &theirs), Vec::new())
             }

@@ -1,9 +1,18 @@
-//! Builds two parses so that like layers read the same bytes, and the solver need not find that out.
+//! Builds two parses so that matching layers read the same bytes, and the solver need not find that
+//! out.
 //!
-//! When whole results are compared and the layers stand in the same order, only a packet's first
-//! difference in its way matters. Up to there both are at one offset with one header, so the new
-//! parse is simply handed the old one's: they go in *lockstep*. Otherwise each goes its own way, and
-//! two layers share their bytes where they are proved to start at one place.
+//! The layers are first paired. For example, `l2, l3, l4` and `l2, mpls, l3, l4` make four steps,
+//! of which the second has only the new release's `mpls`. Then there are two ways to build:
+//!
+//! - **In lockstep**, when whole results are compared and the layers that share a name stand in the
+//!   same order. Only a packet's first difference in its [path](super::questions) matters. Up to
+//!   there both parses are at one offset with one header, so after each step the new parse is
+//!   simply given the old one's. Layers of one name thus read the same window of bytes.
+//! - **Apart**, otherwise. Each parse keeps its own offset and header, and two layers share their
+//!   bytes only where they are proved to start at the same place.
+//!
+//! Invariant: the old parse is exact for every packet. So is the new one when built apart; in
+//! lockstep it is exact up to and including the first layer at which the paths differ.
 
 use p3_logic::{Bit, GaveUp};
 use p3_tables::Release;
@@ -11,27 +20,31 @@ use p3_tables::Release;
 use crate::pipeline::Parse;
 use crate::search::Search;
 
-/// For proving that two layers start at one place, which only saves time.
+/// The solver conflicts allowed for proving that two layers start at the same place. Running out
+/// makes the comparison slower, but not wrong.
 const MEETING_CONFLICTS: u64 = 20_000;
 
-/// A layer of the old release, of the new, or one of each.
+/// The index of a layer in the old release, in the new, or in each.
 pub(super) type Step = [Option<usize>; 2];
 
-pub(super) struct Both<'a> {
+/// The two parses of one unknown packet.
+pub(super) struct BothParses<'a> {
     pub old: Parse<'a>,
     pub new: Parse<'a>,
     /// The header that each starts with.
     pub starts: [Option<&'a str>; 2],
-    /// If they go in lockstep. Then `new` is right only up to a packet's first difference in its way.
+    /// The paired layers, if the parses were built in lockstep.
     pub lockstep: Option<Vec<Step>>,
 }
 
+/// Builds the parses of the old and the new release. `whole_results` is false if only some parts
+/// will be compared, which rules out lockstep. Fails if time runs out.
 pub(super) fn build<'a>(
     search: &mut Search,
     releases: [&'a Release; 2],
     start: Option<&'a str>,
     whole_results: bool,
-) -> Result<Both<'a>, GaveUp> {
+) -> Result<BothParses<'a>, GaveUp> {
     for input in releases.iter().flat_map(|release| &release.manifest().inputs) {
         search.input(&input.name, input.bits.width);
     }
@@ -82,7 +95,7 @@ pub(super) fn build<'a>(
             adopt_what_is_equal(search, &old, &mut new);
         }
     }
-    Ok(Both { old, new, starts, lockstep: lockstep.then_some(steps) })
+    Ok(BothParses { old, new, starts, lockstep: lockstep.then_some(steps) })
 }
 
 /// Gives `new` the old parse's bits for what the two are proved to agree on. What follows is then
@@ -106,7 +119,9 @@ fn adopt_what_is_equal<'a>(search: &mut Search, old: &Parse<'a>, new: &mut Parse
     search.solver.effort().conflicts = conflicts;
 }
 
-/// The pairing of two lists, in order, that is worth most.
+/// Pairs the items of two lists of these lengths, keeping their order, so that the pairs' total
+/// `worth` is greatest, as for a longest common subsequence. Every item is in one step, and a pair
+/// worth 0 is never made.
 fn align([ours, theirs]: [usize; 2], worth: impl Fn(usize, usize) -> u32) -> Vec<Step> {
     let mut best = vec![vec![0; theirs + 1]; ours + 1];
     for (a, b) in (0..ours).rev().flat_map(|a| (0..theirs).rev().map(move |b| (a, b))) {
