@@ -216,15 +216,10 @@ fn a_core_that_is_gone_is_shown_and_a_blank_one_is_loaded() {
 #[ignore = "needs Verilator"]
 fn the_published_parsers_run_on_the_default_core_as_in_software() {
     let (site, model) = (Site::with_examples(), Model::start("default"));
-    let (_daemon, mut chip) =
+    let (_daemon, chip) =
         (site.daemon(""), Running::server(&mut driver(&site, &model.address)));
     site.json(&format!("device add chip {}", chip.address));
-    // On a busy machine the simulated load may outlast the daemon's call, and goes on regardless.
-    if site.ctl("push datacenter --device chip --device local").status != Some(0) {
-        chip.log.wait_for("loaded the core");
-        site.until(|status| named(&status["devices"], "chip")["state"] == "idle");
-        site.json("push datacenter --device chip --device local");
-    }
+    site.json("push datacenter --device chip --device local");
     let [chip, local] = ["chip", "local"]
         .map(|name| site.ctl(&format!("device parse {name} specs/sample.pcap")).ok().lines());
     assert!(chip.len() == 9 && chip == local, "{chip:?}");

@@ -39,7 +39,7 @@ pub enum Event<'a> {
 pub struct Settings {
     /// How long a device has to answer.
     pub call_timeout: Duration,
-    /// How long a hardware device has to stage, as it writes its tables a word at a time.
+    /// The longest that a stage may take, even if the device says that it is still loading.
     pub load_timeout: Duration,
     /// About how often a healthy device is asked what it runs.
     pub probe_interval: Duration,
@@ -59,7 +59,7 @@ impl Default for Settings {
     fn default() -> Self {
         Self {
             call_timeout: Duration::from_secs(5),
-            load_timeout: Duration::from_secs(180),
+            load_timeout: Duration::from_secs(600),
             probe_interval: Duration::from_secs(2),
             backoff: (Duration::from_millis(50), Duration::from_secs(5)),
             patience: Duration::from_secs(20),

@@ -132,10 +132,12 @@ pub(crate) struct Observed {
     pub generation: Generation,
     pub spec: String,
     pub release: Option<ReleaseId>,
-    /// Whether its timer runs.
+    /// Whether it will undo its last commit unless that is confirmed.
     pub on_trial: bool,
     pub reverted: bool,
     pub geometry: String,
+    /// `None` for a device that is too old to report them.
+    pub capabilities: Option<v1::Capabilities>,
 }
 
 impl From<v1::DeviceStatus> for Observed {
@@ -149,6 +151,7 @@ impl From<v1::DeviceStatus> for Observed {
             on_trial: status.reverts_in.is_some(),
             reverted: status.reverted,
             geometry: status.geometry,
+            capabilities: status.capabilities,
         }
     }
 }

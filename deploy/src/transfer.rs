@@ -1,33 +1,49 @@
 //! Moves a release to one device.
 
 use std::collections::HashSet;
+use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures_util::future::{Either, select};
 use p3_proto::{duration_to, v1};
 use p3_store::records::{Generation, Target};
-use p3_tables::{Digest, Release};
+use p3_tables::{Digest, Release, ReleaseId};
+use tokio::time::{Instant, sleep};
 use tonic::Status;
 
-use crate::link::{Fault, Link};
+use crate::link::{Fault, Link, Observed};
 use crate::member::Member;
 use crate::plan::Need;
 use crate::{Connector, Fleet, Health};
 
-/// Makes a call, and once more if it fails at once: the first on a connection that has died since it
-/// was last used always does.
-async fn call_within<T, F>(limit: Duration, call: impl Fn() -> F) -> Result<T, Fault>
+/// How often a device is asked whether it is still loading, within each time limit of a call.
+const POLLS_PER_LIMIT: u32 = 5;
+
+/// Makes a call, and repeats it once if the device cannot be reached. The first call on a connection
+/// that has died since it was last used always fails that way.
+async fn call_with_retry<T, F>(call: impl Fn() -> F) -> Result<T, Fault>
 where
     F: Future<Output = Result<T, Status>>,
 {
-    let twice = async {
-        match call().await.map_err(Fault::from) {
-            Err(Fault::Unreachable(_)) => call().await.map_err(Fault::from),
-            other => other,
-        }
-    };
-    let late = |_| Err(Fault::Unreachable(format!("it did not answer within {limit:?}")));
-    tokio::time::timeout(limit, twice).await.unwrap_or_else(late)
+    match call().await.map_err(Fault::from) {
+        Err(Fault::Unreachable(_)) => call().await.map_err(Fault::from),
+        other => other,
+    }
+}
+
+fn no_answer(limit: Duration) -> Fault {
+    Fault::Unreachable(format!("it did not answer within {limit:?}"))
+}
+
+/// Whether this is a hardware device from before devices reported capabilities. It cannot say that it
+/// is loading, as its status waits for the load, so it is given the longest time on trust. If it dies
+/// meanwhile, the connection's pings find that out.
+fn loads_in_silence<L>(member: &Member<L>) -> bool {
+    let known = member.known();
+    let is_old_hardware =
+        |seen: &Observed| seen.capabilities.is_none() && !seen.geometry.is_empty();
+    known.health != Health::Unreachable && known.observed.as_ref().is_some_and(is_old_hardware)
 }
 
 impl<C: Connector> Fleet<C> {
@@ -36,19 +52,36 @@ impl<C: Connector> Fleet<C> {
     where
         F: Future<Output = Result<T, Status>>,
     {
-        call_within(self.settings().call_timeout, call).await
+        let limit = self.settings().call_timeout;
+        let answer = tokio::time::timeout(limit, call_with_retry(call)).await;
+        answer.unwrap_or_else(|_| Err(no_answer(limit)))
     }
 
-    /// How long the device has to stage. One that dies meanwhile is found out by the connection's
-    /// pings, and one that is known to be out of reach gets no more time than any other.
-    fn time_to_stage(&self, member: &Member<C::Link>) -> Duration {
-        let known = member.known();
-        let is_hardware = known.observed.as_ref().is_some_and(|seen| !seen.geometry.is_empty());
-        if is_hardware && known.health != Health::Unreachable {
-            self.settings().load_timeout
-        } else {
-            self.settings().call_timeout
+    /// Runs beside a call that stages `release`, and returns when that call should be given up.
+    ///
+    /// The call has the usual time limit, which starts again whenever the device says that it is
+    /// still loading the release, up to `load_timeout` in all. A quick stage ends before the device
+    /// is first asked.
+    async fn give_up_staging(&self, member: &Member<C::Link>, release: ReleaseId) -> Fault {
+        let (limit, longest) = (self.settings().call_timeout, self.settings().load_timeout);
+        if loads_in_silence(member) {
+            sleep(longest).await;
+            return no_answer(longest);
         }
+        let release = release.to_string();
+        let says_loading = async || loop {
+            sleep(limit / POLLS_PER_LIMIT).await;
+            if member.link.status().await.is_ok_and(|status| status.loading.contains(&release)) {
+                return;
+            }
+        };
+        let last_moment = Instant::now() + longest;
+        while Instant::now() < last_moment {
+            if tokio::time::timeout(limit, says_loading()).await.is_err() {
+                return no_answer(limit);
+            }
+        }
+        Fault::Unreachable(format!("it was still loading after {longest:?}"))
     }
 
     fn claim(&self, generation: Generation) -> Option<v1::Claim> {
@@ -103,7 +136,14 @@ impl<C: Connector> Fleet<C> {
                     layers,
                 }
             };
-            match call_within(self.time_to_stage(member), || member.link.stage(request())).await {
+            let answer = {
+                let call = pin!(call_with_retry(|| member.link.stage(request())));
+                match select(call, pin!(self.give_up_staging(member, release.id()))).await {
+                    Either::Left((answer, _)) => answer,
+                    Either::Right((fault, _)) => Err(fault),
+                }
+            };
+            match answer {
                 Ok(reply) if reply.missing_layers.is_empty() => return Ok(()),
                 Ok(reply) => to_send.extend(
                     reply.missing_layers.iter().filter_map(|hex| hex.parse::<Digest>().ok()),
@@ -117,7 +157,8 @@ impl<C: Connector> Fleet<C> {
         outcome.inspect_err(|fault| self.faulted(member, Some(release.id()), fault))
     }
 
-    /// Tells the device to drop what `generation` staged. If this is lost, that expires.
+    /// Tells the device to drop what `generation` staged. If the call is lost, the staged release
+    /// expires by itself.
     pub(crate) async fn abort(&self, member: &Member<C::Link>, generation: Generation) {
         let abort = member.link.abort(v1::AbortRequest { claim: self.claim(generation) });
         let _ = tokio::time::timeout(Duration::from_secs(1), abort).await;
@@ -136,7 +177,7 @@ impl<C: Connector> Fleet<C> {
         };
         let status = self.call(|| member.link.commit(request())).await;
         let status = status.inspect_err(|fault| self.faulted(member, Some(release.id()), fault))?;
-        // A later decision makes this answer old news.
+        // If the ledger has a newer target by now, this answer says nothing about reaching it.
         if member.known().record.target.as_ref() == Some(target) {
             member.known().held = Some(release.clone());
             self.observed(member, status.into());
@@ -144,8 +185,8 @@ impl<C: Connector> Fleet<C> {
         Ok(())
     }
 
-    /// One try at making the device run what the ledger says. If it may have that `staged` or
-    /// active already, it is first asked just to commit.
+    /// Tries once to make the device run what the ledger says. With `staged`, the device probably
+    /// has the release already, so it is staged only if a commit fails for lack of it.
     pub(crate) async fn drive(&self, member: &Member<C::Link>, staged: bool) -> Result<(), Fault> {
         let Some(target) = member.known().record.target.clone() else { return Ok(()) };
         let release = self

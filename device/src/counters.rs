@@ -3,14 +3,13 @@
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use p3_engine::Results;
-use p3_hardware::Counts;
 use p3_proto::v1;
 use p3_tables::{ReleaseId, Status};
 
 use crate::state::Program;
 
-/// The counts start with those of the statuses, by their numbers.
-const STATUSES: usize = 4;
+/// How many ways a parse can end.
+pub(crate) const STATUSES: usize = Status::ALL.len();
 
 #[derive(Debug)]
 pub(crate) struct Counters {
@@ -19,8 +18,9 @@ pub(crate) struct Counters {
     pub kernel_drops: AtomicU64,
     /// Each head's layer and protocol, in the order of their counts.
     heads: Vec<(String, String)>,
-    /// For each layer, the place of its first head's count.
+    /// For each layer, the index in `counts` of its first head.
     firsts: Vec<usize>,
+    /// One count for each status, in the order of `Status::ALL`, and then one for each head.
     counts: Vec<AtomicU64>,
 }
 
@@ -45,8 +45,8 @@ impl Counters {
         }
     }
 
-    /// Adds up a batch in the thread's own `tally`, so that threads share a write a batch and not
-    /// a write a packet.
+    /// Counts a batch. It is first summed in `tally`, which is the thread's own, so that each shared
+    /// counter is written once for the batch and not once for each packet.
     pub fn count(&self, results: Results<'_>, tally: &mut Vec<u64>) {
         tally.clear();
         tally.resize(self.counts.len(), 0);
@@ -59,11 +59,9 @@ impl Counters {
         self.add(tally.iter().copied());
     }
 
-    /// Adds what a hardware core counted.
-    pub fn add_counts(&self, counts: &Counts) {
-        let statuses: [u64; STATUSES] =
-            [counts.ok, counts.truncated, counts.malformed, counts.beyond_window];
-        self.add(statuses.iter().chain(&counts.heads).copied());
+    /// Adds packets that a back end counted itself.
+    pub fn add_counts(&self, statuses: &[u64; STATUSES], heads: &[u64]) {
+        self.add(statuses.iter().chain(heads).copied());
     }
 
     fn add(&self, tally: impl Iterator<Item = u64>) {
@@ -74,7 +72,8 @@ impl Counters {
 
     pub fn report(&self, active: bool) -> v1::ReleaseStats {
         let count = |place: usize| self.counts[place].load(Ordering::Relaxed);
-        let ending = |status: Status| count(status.number().into());
+        // A new status stops this pattern from compiling until the report has a field for it.
+        let [ok, truncated, malformed, beyond_window]: [u64; STATUSES] = std::array::from_fn(count);
         let header = |((layer, header), place): (&(String, String), usize)| v1::HeaderCount {
             layer: layer.clone(),
             header: header.clone(),
@@ -84,10 +83,10 @@ impl Counters {
             spec: self.spec.clone(),
             release: self.release.to_string(),
             active,
-            ok: ending(Status::Ok),
-            truncated: ending(Status::Truncated),
-            malformed: ending(Status::Malformed),
-            beyond_window: ending(Status::BeyondWindow),
+            ok,
+            truncated,
+            malformed,
+            beyond_window,
             kernel_drops: self.kernel_drops.load(Ordering::Relaxed),
             headers: self
                 .heads

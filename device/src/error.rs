@@ -36,6 +36,9 @@ pub enum DeviceError {
     /// The release to commit is not the staged one.
     #[error("that release is not staged")]
     NotStaged,
+    /// The stage was aborted, or the device changed owner, before the load ended.
+    #[error("the release was withdrawn while it was loading")]
+    Withdrawn,
     /// There is nothing to parse with.
     #[error("the device has no release yet; push one to it")]
     NoRelease,
@@ -79,7 +82,7 @@ impl From<DeviceError> for Status {
             DeviceError::Core { error: CoreError::ReadBack { .. }, .. } => Code::DataLoss,
             DeviceError::Core { .. } => Code::Unavailable,
             DeviceError::Stale { .. } => Code::Aborted,
-            DeviceError::NotStaged => Code::NotFound,
+            DeviceError::NotStaged | DeviceError::Withdrawn => Code::NotFound,
             DeviceError::Storage(error) if error.kind() == io::ErrorKind::StorageFull => {
                 Code::ResourceExhausted
             }

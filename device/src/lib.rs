@@ -1,20 +1,18 @@
-//! A device: the device service over the engine, or over the hardware core. This crate knows nothing
-//! of P3 source.
+//! A device: the device service over a [`Backend`]. This crate knows nothing of P3 source.
 //!
-//! [`Device`] is the control side, where calls may wait for a lock or for the disk. [`Plane`] is the
-//! packet side, where nothing waits: a swap replaces one pointer.
+//! [`Device`] is the control side, where calls may wait for the back end or for the disk. [`Plane`]
+//! is the packet side, which never waits for the control side: a swap replaces one pointer.
 //!
 //! The programs share this library; it is no part of the promised interface.
 
 #![doc(hidden)]
 
 mod backend;
-mod codegen;
 mod control;
 mod counters;
 mod error;
-mod fpga;
 mod live;
+mod loads;
 mod output;
 mod plane;
 mod ring;
@@ -22,13 +20,14 @@ mod service;
 mod state;
 mod tap;
 
+pub use backend::{Backend, Fpga, Software};
 pub use control::{Device, STAGED_LIFE};
 pub use error::DeviceError;
 pub use live::Live;
 pub use p3_hardware::CoreAddress;
 pub use plane::{Plane, Worker};
 pub use service::{SERVICE_NAME, routes};
-pub use state::{FileStorage, STATE_FORMAT, Storage};
+pub use state::{FileStorage, Program, STATE_FORMAT, Storage};
 
 /// A panic elsewhere leaves plain data as usable as it was.
 fn lock<T>(mutex: &std::sync::Mutex<T>) -> std::sync::MutexGuard<'_, T> {

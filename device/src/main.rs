@@ -4,12 +4,13 @@ use std::error::Error;
 use std::path::PathBuf;
 use std::process::ExitCode;
 use std::sync::Arc;
+use std::time::SystemTime;
 
 use clap::CommandFactory;
 use clap::error::ErrorKind;
 use p3_process::{ServerOptions, default_state, parse_flags};
 use p3_transport::{Address, Listener};
-use p3dev::{CoreAddress, Device, FileStorage, Live};
+use p3dev::{Backend, CoreAddress, Device, FileStorage, Fpga, Live, Software};
 
 /// A P3 device, in software or over the hardware core. It parses packets with the release that p3d
 /// pushes to it, and goes on doing so with no daemon.
@@ -30,7 +31,7 @@ struct Options {
     state: Option<PathBuf>,
     /// What parses the packets
     #[arg(long, default_value = "software")]
-    backend: Backend,
+    backend: BackendName,
     /// The core's registers: a UIO device or PCI resource file as PATH[@0xOFFSET], or the model's
     /// socket as unix:PATH
     #[arg(
@@ -54,14 +55,23 @@ struct Options {
 }
 
 #[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
-enum Backend {
+enum BackendName {
     /// The engine, in this process
     Software,
     /// The hardware core that --core names
     Fpga,
 }
 
-async fn run(options: Options) -> Result<(), Box<dyn Error>> {
+/// The back end that the flags ask for, or what is wrong with them.
+fn choose_backend(options: &Options) -> Result<Box<dyn Backend>, &'static str> {
+    match (options.backend, &options.core) {
+        (BackendName::Software, None) => Ok(Box::new(Software)),
+        (BackendName::Fpga, Some(core)) => Ok(Box::new(Fpga::new(core.clone()))),
+        (BackendName::Fpga, None) | (_, Some(_)) => Err("--core goes with `--backend fpga`"),
+    }
+}
+
+async fn run(options: Options, backend: Box<dyn Backend>) -> Result<(), Box<dyn Error>> {
     let stop = options.server.start_process()?;
     let listener =
         Listener::bind(&options.listen, options.server.tls.load()?, options.server.insecure)
@@ -70,10 +80,7 @@ async fn run(options: Options) -> Result<(), Box<dyn Error>> {
         default_state("p3dev").join(listener.address().to_string().replace('/', "_"))
     });
     let storage = FileStorage::open(&state)?;
-    let device = Arc::new(match options.core {
-        Some(core) => Device::open_fpga(storage, core)?,
-        None => Device::open(storage)?,
-    });
+    let device = Arc::new(Device::open_with(storage, backend, SystemTime::now)?);
     match options.output {
         Some(path) if path.as_os_str() == "-" => device.plane().write_results_to(std::io::stdout()),
         Some(path) => {
@@ -100,10 +107,7 @@ async fn run(options: Options) -> Result<(), Box<dyn Error>> {
 #[tokio::main]
 async fn main() -> ExitCode {
     let options: Options = parse_flags();
-    if options.core.is_some() && options.backend != Backend::Fpga {
-        Options::command()
-            .error(ErrorKind::ArgumentConflict, "--core goes with `--backend fpga`")
-            .exit();
-    }
-    p3_process::exit_status(run(options).await)
+    let backend = choose_backend(&options)
+        .unwrap_or_else(|why| Options::command().error(ErrorKind::ArgumentConflict, why).exit());
+    p3_process::exit_status(run(options, backend).await)
 }

@@ -1,5 +1,8 @@
-//! The packet side. A batch loads the active release once, so each packet sees exactly one, and
-//! takes no lock on the way.
+//! The packet side: the active release, the counters, the taps and the output, for any back end.
+//!
+//! A batch loads the pointer to the active release once, so each packet sees exactly one release,
+//! and a swap never holds up a packet. Parsing, counting and sampling take no lock. With `--output`
+//! there is one: each batch locks the writer while its lines go out.
 
 use std::collections::VecDeque;
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -7,17 +10,16 @@ use std::sync::{Arc, Mutex, OnceLock};
 
 use arc_swap::ArcSwapOption;
 use p3_engine::{Batch, Parser, Results};
-use p3_hardware::Counts;
 use p3_proto::v1;
 use p3_tables::{Parsed, Release, ReleaseId, Setup};
 
-use crate::counters::Counters;
+use crate::counters::{Counters, STATUSES};
 use crate::output::Output;
 use crate::state::Program;
 use crate::tap::Taps;
 use crate::{DeviceError, lock};
 
-/// Releases whose counters are kept.
+/// How many releases have their counters kept.
 const COUNTED: usize = 16;
 
 #[derive(Debug)]
@@ -38,7 +40,7 @@ pub struct Worker {
 #[derive(Debug, Default)]
 pub struct Plane {
     active: ArcSwapOption<Running>,
-    /// The newest first.
+    /// The counters of the releases that were active most recently, the newest first.
     counted: Mutex<VecDeque<Arc<Counters>>>,
     /// Releases that a batch may still be using. They are freed from here, so that a packet thread
     /// is never the one to do it.
@@ -47,7 +49,7 @@ pub struct Plane {
     pub(crate) taps: Taps,
     output: OnceLock<Output>,
 
-    /// The interface being read, and why it cannot be now.
+    /// The name of the interface being read, and its error, which is empty while reading works.
     pub(crate) interface: Mutex<(String, String)>,
 }
 
@@ -97,13 +99,13 @@ impl Plane {
         self.unparsed.fetch_add(packets, Ordering::Relaxed);
     }
 
-    /// Adds what a hardware core counted.
-    pub(crate) fn add_counts(&self, counts: &Counts) {
-        let counted = lock(&self.counted);
-        counted
-            .iter()
-            .filter(|known| known.release == counts.release)
-            .for_each(|known| known.add_counts(counts));
+    /// Adds packets that a back end counted outside this process: by status, in the order of
+    /// `Status::ALL`, and by head, in the order of the pipeline. They are dropped if `release` is
+    /// too old to have counters.
+    pub(crate) fn add_counts(&self, release: ReleaseId, statuses: &[u64; STATUSES], heads: &[u64]) {
+        if let Some(counters) = lock(&self.counted).iter().find(|known| known.release == release) {
+            counters.add_counts(statuses, heads);
+        }
     }
 
     /// From now on, writes every result to `to` as a line of JSON. Only the first call counts.
@@ -112,6 +114,7 @@ impl Plane {
         let _ = self.output.set(Output::new(to));
     }
 
+    /// Makes `program` the active one. If it ran recently, its counters go on from where they were.
     pub(crate) fn swap(&self, program: Option<&Program>) {
         let running = program.map(|program| {
             let mut counted = lock(&self.counted);

@@ -32,15 +32,18 @@ async fn run_timers(device: Arc<Device>) {
     const LONGEST_SLEEP: Duration = Duration::from_secs(1);
     loop {
         let ticking = device.clone();
-        match tokio::task::spawn_blocking(move || ticking.tick()).await {
-            Ok(Some(left)) => tokio::time::sleep(left.min(LONGEST_SLEEP)).await,
-            Ok(None) => {
-                device.timers.notified().await;
-                // Most deadlines are lifted within a millisecond, by the commit that follows a stage.
-                tokio::time::sleep(Duration::from_millis(20)).await;
+        let Ok(left) = tokio::task::spawn_blocking(move || ticking.tick()).await else { return };
+        let new_deadline = device.timers.notified();
+        match left {
+            None => new_deadline.await,
+            Some(left) => {
+                if tokio::time::timeout(left.min(LONGEST_SLEEP), new_deadline).await.is_err() {
+                    continue;
+                }
             }
-            Err(_) => return,
         }
+        // Most deadlines are lifted within a millisecond, by the commit that follows a stage.
+        tokio::time::sleep(Duration::from_millis(20)).await;
     }
 }
 
@@ -68,7 +71,8 @@ fn parse(device: &Device, request: v1::ParseRequest) -> Result<v1::ParseResponse
     if request.packets.len() > MAX_PACKETS {
         return Err(DeviceError::BadRequest("one call parses at most 4096 packets"));
     }
-    let (release, results) = device.backend.parse(&request.setup()?, &request.packets)?;
+    let (release, results) =
+        device.backend.parse(device.plane(), &request.setup()?, &request.packets)?;
     Ok(v1::ParseResponse {
         release: release.to_string(),
         results: results.into_iter().map(Into::into).collect(),
@@ -107,7 +111,8 @@ impl DeviceService for Service {
     }
 
     async fn get_stats(&self, request: Request<v1::GetStatsRequest>) -> Reply<v1::Stats> {
-        self.run(request, Role::ReadOnly, |device, _| Ok(device.backend.stats())).await
+        self.run(request, Role::ReadOnly, |device, _| Ok(device.backend.stats(device.plane())))
+            .await
     }
 
     type TapStream = BoxStream<v1::TapSample>;

@@ -77,12 +77,13 @@ impl Storage for FileStorage {
 
 /// A release that is ready to run.
 #[derive(Clone, Debug)]
-pub(crate) struct Program {
-    pub spec: String,
-    pub parser: Arc<Parser>,
+pub struct Program {
+    pub(crate) spec: String,
+    pub(crate) parser: Arc<Parser>,
 }
 
 impl Program {
+    /// Its tables and names.
     pub fn release(&self) -> &Arc<Release> {
         self.parser.release()
     }
@@ -92,14 +93,15 @@ impl Program {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct Trial<P> {
     pub deadline: SystemTime,
-    /// The time that was given, in case the clock is set back.
+    /// How long the trial was to last. It bounds the wait after a restart, if the clock was set back.
     pub length: Duration,
+    /// What to go back to at the deadline.
     pub fallback: Option<P>,
 }
 
-/// The state, with each program as a `P`.
+/// What a device must remember. `P` is a [`Program`] in memory, and a [`Saved`] on disk.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub(crate) struct State<P = Program> {
+pub(crate) struct DeviceState<P = Program> {
     pub owner: String,
     pub generation: u64,
     pub active: Option<P>,
@@ -108,7 +110,7 @@ pub(crate) struct State<P = Program> {
     pub reverted: bool,
 }
 
-impl Default for State {
+impl Default for DeviceState {
     fn default() -> Self {
         Self { owner: String::new(), generation: 0, active: None, trial: None, reverted: false }
     }
@@ -117,14 +119,14 @@ impl Default for State {
 /// A program on disk: its spec's name and its image.
 type Saved = (String, Vec<u8>);
 
-impl<P> State<P> {
-    fn convert<Q, E>(self, each: impl Fn(P) -> Result<Q, E>) -> Result<State<Q>, E> {
+impl<P> DeviceState<P> {
+    fn convert<Q, E>(self, each: impl Fn(P) -> Result<Q, E>) -> Result<DeviceState<Q>, E> {
         let trial = |Trial { deadline, length, fallback }: Trial<P>| {
             Ok(Trial { deadline, length, fallback: fallback.map(&each).transpose()? })
         };
         let (active, trial) =
             (self.active.map(&each).transpose()?, self.trial.map(trial).transpose()?);
-        Ok(State {
+        Ok(DeviceState {
             owner: self.owner,
             generation: self.generation,
             active,
@@ -134,7 +136,7 @@ impl<P> State<P> {
     }
 }
 
-impl State {
+impl DeviceState {
     pub fn save(&self, storage: &dyn Storage) -> io::Result<()> {
         let Ok(saved) = self.clone().convert(|program| {
             Ok::<Saved, std::convert::Infallible>((
@@ -168,7 +170,7 @@ impl State {
         let program = |(spec, image): Saved| {
             Ok(Program { spec, parser: Parser::new(Release::from_image(&image)?.into()).into() })
         };
-        match postcard::from_bytes::<State<Saved>>(body?).ok()?.convert(program) {
+        match postcard::from_bytes::<DeviceState<Saved>>(body?).ok()?.convert(program) {
             Err(newer @ ImageError::Version(_)) => Some(Err(newer.into())),
             other => other.ok().map(Ok),
         }

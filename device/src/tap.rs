@@ -10,9 +10,9 @@ use p3_proto::v1;
 use p3_tables::{Parsed, Release};
 use tokio::sync::mpsc;
 
-/// Watchers of one device.
+/// The most watchers that one device serves at once.
 const MOST_TAPS: usize = 8;
-/// Samples a second, unless asked otherwise, and at most.
+/// The default rate and the highest rate, in samples a second.
 const RATES: (u32, u32) = (100, 10_000);
 /// Samples that may wait for a watcher, and that may be taken at once after a quiet time.
 const BURST: u64 = 32;
@@ -22,7 +22,8 @@ struct Tap {
     samples: mpsc::Sender<v1::TapSample>,
     opened: Instant,
     interval: Duration,
-    /// The intervals since `opened` that have been spent, plus [`BURST`].
+    /// A token bucket. The tap opens with [`BURST`] tokens and earns one each `interval`. This counts
+    /// those that were spent on a sample, or lost because the bucket was full.
     spent: AtomicU64,
     skipped: AtomicU64,
 }
@@ -31,7 +32,7 @@ struct Tap {
 pub(crate) struct Taps(ArcSwap<Vec<Arc<Tap>>>);
 
 impl Taps {
-    /// `None` if there are too many already.
+    /// Opens a tap that takes up to `rate` samples a second. `None` if there are too many already.
     pub fn open(&self, rate: u32) -> Option<mpsc::Receiver<v1::TapSample>> {
         let (samples, receiver) = mpsc::channel(4 * BURST as usize);
         let interval = Duration::from_secs(1) / if rate == 0 { RATES.0 } else { rate.min(RATES.1) };
@@ -53,7 +54,8 @@ impl Taps {
         self.0.load().iter().any(|open| Arc::ptr_eq(open, &tap)).then_some(receiver)
     }
 
-    /// Only the results that are sampled are drawn from `results`.
+    /// Sends each tap as many of `results` as its rate allows. The iterator is advanced only for
+    /// those, so the others cost nothing to build.
     pub fn offer(
         &self,
         release: &Release,
@@ -64,11 +66,10 @@ impl Taps {
             let spend = |spent: u64| (spent < earned).then(|| spent.max(earned - BURST) + 1);
             let mut left = results.clone();
             while left.len() > 0 {
-                let Some(room) = tap.samples.try_reserve().ok().filter(|_| {
-                    tap.spent.fetch_update(Ordering::Relaxed, Ordering::Relaxed, spend).is_ok()
-                }) else {
+                let Ok(room) = tap.samples.try_reserve() else { break };
+                if tap.spent.fetch_update(Ordering::Relaxed, Ordering::Relaxed, spend).is_err() {
                     break;
-                };
+                }
                 let skipped = tap.skipped.swap(0, Ordering::Relaxed);
                 let Some(mut parsed) = left.next() else { break };
                 release.hide_secrets(&mut parsed);

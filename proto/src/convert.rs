@@ -55,6 +55,7 @@ impl From<Parsed> for v1::ParseResult {
             Status::Truncated => v1::ParseStatus::Truncated,
             Status::Malformed => v1::ParseStatus::Malformed,
             Status::BeyondWindow => v1::ParseStatus::BeyondWindow,
+            // `Status` is non-exhaustive. The test below fails if one reaches this arm.
             _ => v1::ParseStatus::Unspecified,
         };
         let layer = |layer: ParsedLayer| v1::ParsedLayer {
@@ -100,5 +101,20 @@ impl TryFrom<v1::ParseResult> for Parsed {
             parsed.layers.push(named);
         }
         Ok(parsed)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_status_goes_to_the_wire_and_back() {
+        for &status in Status::ALL {
+            let parsed = Parsed::new(status, Bytes(14), None);
+            let wire = v1::ParseResult::from(parsed.clone());
+            assert_ne!(wire.status(), v1::ParseStatus::Unspecified, "{status} has no wire value");
+            assert_eq!(Parsed::try_from(wire).unwrap(), parsed);
+        }
     }
 }

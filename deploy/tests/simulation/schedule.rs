@@ -278,23 +278,36 @@ async fn a_follower_is_not_sent_more_than_it_needs() {
 
 /// The load outlasts what the software device has staged, which must then be sent again.
 #[tokio::test(start_paused = true)]
-async fn hardware_is_given_time_to_load_and_software_is_not() {
-    let world = World::new(0, Sabotage::None);
-    world.state().cores[0].1 = "default";
-    let (fleet, ledger) = start(&world).await;
-    for name in ["0", "1"] {
-        fleet.add_device(name.into(), name.into(), BTreeMap::new(), false).await.unwrap();
-    }
-    let push = async |number: usize, seconds: [u64; 2]| {
-        (0..2).for_each(|nth| world.state().cores[nth].0 = Duration::from_secs(seconds[nth]));
-        ledger.add_release("s", &RELEASES[number], &[], Publication::Sent).await.unwrap();
-        let both = Selection::of(["0", "1"]);
-        let rollout = fleet.roll_out(Request::new(Intent::Push(version(number)), both, "me")).await;
-        rollout.map(|rollout| (rollout.state, rollout.detail)).unwrap()
+async fn a_stage_may_last_as_long_as_the_device_says_that_it_is_loading() {
+    use crate::world::Loader;
+
+    let push = async |seconds: u64, loader: Loader| {
+        let world = World::new(0, Sabotage::None);
+        world.state().loaders[0] = Loader { takes: Duration::from_secs(seconds), ..loader };
+        let (fleet, ledger) = start(&world).await;
+        fleet.add_device("0".into(), "0".into(), BTreeMap::new(), false).await.unwrap();
+        ledger.add_release("s", &RELEASES[0], &[], Publication::Sent).await.unwrap();
+        let request = Request::new(Intent::Push(version(0)), Selection::of(["0"]), "me");
+        let rollout = fleet.roll_out(request).await.unwrap();
+        (rollout.state, rollout.detail)
     };
-    assert_eq!(push(0, [100, 0]).await, (State::Succeeded, String::new()));
-    assert_eq!(push(1, [0, 6]).await, (State::Failed, "1: it did not answer within 5s".into()));
-    assert_eq!(push(1, [999, 0]).await, (State::Failed, "0: it did not answer within 180s".into()));
+    let succeeded = (State::Succeeded, String::new());
+    let failed = |why: &str| (State::Failed, format!("0: it {why}"));
+    let says = |number: usize| Loader {
+        says_loading: vec![RELEASES[number].id().to_string()],
+        ..Loader::default()
+    };
+    assert_eq!(push(500, says(0)).await, succeeded);
+    assert_eq!(push(999, says(0)).await, failed("was still loading after 600s"));
+    assert_eq!(push(6, says(1)).await, failed("did not answer within 5s"));
+
+    // A geometry earns no time, except for a device that is too old to say that it is loading.
+    let silent = |geometry, is_old| Loader { geometry, is_old, ..Loader::default() };
+    assert_eq!(push(4, silent("default", false)).await, succeeded);
+    assert_eq!(push(6, silent("default", false)).await, failed("did not answer within 5s"));
+    assert_eq!(push(100, silent("default", true)).await, succeeded);
+    assert_eq!(push(999, silent("default", true)).await, failed("did not answer within 600s"));
+    assert_eq!(push(6, silent("", true)).await, failed("did not answer within 5s"));
 }
 
 /// What happened, by count, or which promise was broken.

@@ -12,7 +12,7 @@ use p3_proto::v1;
 use p3_store::StoreError;
 use p3_store::backend::{Backend, Revision, Transaction, Visitor};
 use p3_store::records::Rollout;
-use p3dev::{Device, DeviceError, Storage};
+use p3dev::{Device, DeviceError, Software, Storage};
 use tokio::sync::{Notify, mpsc};
 use tokio::time::{Instant, sleep};
 use tonic::Status;
@@ -29,8 +29,21 @@ pub enum Sabotage {
 
 type Records = BTreeMap<String, (Revision, Vec<u8>)>;
 
+/// How a device behaves while it stages. The wire plays this part, as a real load would block the
+/// simulation's one thread.
+#[derive(Clone, Default)]
+pub struct Loader {
+    pub takes: Duration,
+    /// What its status lists as loading meanwhile.
+    pub says_loading: Vec<String>,
+    pub geometry: &'static str,
+    /// Whether it is from before capabilities: it reports none, and its status waits for the load.
+    pub is_old: bool,
+    pub busy_until: Option<Instant>,
+}
+
 #[derive(Default)]
-pub struct State {
+pub struct WorldState {
     pub random: Rng,
     /// Whether faults happen.
     pub stormy: bool,
@@ -39,8 +52,7 @@ pub struct State {
     pub counts: BTreeMap<String, u64>,
     /// What every call to stage is answered with.
     pub refusal: Option<tonic::Code>,
-    /// How long each device takes to stage, and the geometry that it reports.
-    pub cores: [(Duration, &'static str); DEVICES],
+    pub loaders: [Loader; DEVICES],
     /// Counts the daemon's starts. A dead one can neither write nor send.
     pub life: u64,
     pub ledger: Records,
@@ -52,7 +64,7 @@ pub struct State {
     pub swaps: BTreeSet<(usize, u64, String)>,
 }
 
-impl State {
+impl WorldState {
     pub fn count(&mut self, what: impl Into<String>) {
         *self.counts.entry(what.into()).or_default() += 1;
     }
@@ -69,7 +81,7 @@ impl State {
 }
 
 pub struct World {
-    state: Mutex<State>,
+    state: Mutex<WorldState>,
     pub sabotage: Sabotage,
     pub crashed: Notify,
     began: Instant,
@@ -77,10 +89,10 @@ pub struct World {
 
 impl World {
     pub fn new(seed: u64, sabotage: Sabotage) -> Arc<Self> {
-        let state = State {
+        let state = WorldState {
             random: Rng::with_seed(seed),
             steps_to_crash: 1 + (seed % 60) as i64,
-            ..State::default()
+            ..WorldState::default()
         };
         Arc::new(Self {
             state: Mutex::new(state),
@@ -90,7 +102,7 @@ impl World {
         })
     }
 
-    pub fn state(&self) -> MutexGuard<'_, State> {
+    pub fn state(&self) -> MutexGuard<'_, WorldState> {
         self.state.lock().unwrap()
     }
 
@@ -103,12 +115,18 @@ impl World {
         sleep(Duration::from_millis(self.state().random.u64(..=most_millis)))
     }
 
-    /// The device, started from its disk if it is not running.
+    /// The device, started from its disk if it is not running, and with its timers run.
     pub fn device(self: &Arc<Self>, number: usize) -> Arc<Device> {
+        let ticking = self.state().devices[number].clone();
+        if let Some(device) = ticking {
+            device.tick();
+        }
+        // It may have crashed at a write in that tick.
         let running = self.state().devices[number].clone();
         running.unwrap_or_else(|| {
             let device = Arc::new(
-                Device::open_with_clock(Disk(self.clone(), number), self.clock()).unwrap(),
+                Device::open_with(Disk(self.clone(), number), Box::new(Software), self.clock())
+                    .unwrap(),
             );
             // A commit whose write was the device's last act takes effect now.
             let found =
@@ -227,8 +245,20 @@ impl Connector for Life {
 pub struct Wire(Life, usize);
 
 impl Wire {
-    fn with_geometry(&self, status: v1::DeviceStatus) -> v1::DeviceStatus {
-        v1::DeviceStatus { geometry: self.0.0.state().cores[self.1].1.to_owned(), ..status }
+    fn loader(&self) -> Loader {
+        self.0.0.state().loaders[self.1].clone()
+    }
+
+    /// `status` as this device's [`Loader`] would give it.
+    fn as_loader(&self, mut status: v1::DeviceStatus) -> v1::DeviceStatus {
+        let loader = self.loader();
+        status.geometry = loader.geometry.to_owned();
+        if loader.is_old {
+            (status.backend, status.capabilities) = (String::new(), None);
+        } else if loader.busy_until.is_some_and(|end| Instant::now() < end) {
+            status.loading = loader.says_loading;
+        }
+        status
     }
 
     /// A message that is under way arrives even if its sender has died or stopped waiting.
@@ -288,8 +318,9 @@ impl Link for Wire {
             .chain(request.layers.iter().map(|_| "layer"))
             .for_each(|what| world.state().count(what));
         world.state().refusal.map_or(Ok(()), |code| Err(Status::new(code, "no")))?;
-        let (loading, _) = world.state().cores[number];
+        let loading = self.loader().takes;
         if !loading.is_zero() {
+            world.state().loaders[number].busy_until = Some(Instant::now() + loading);
             sleep(loading).await;
         }
         let stage = move |world: &World, device: &Device| {
@@ -311,7 +342,7 @@ impl Link for Wire {
         let number = self.1;
         let commit =
             move |world: &World, device: &Device| commit(world, number, device, request.clone());
-        self.send(commit).await.map(|status| self.with_geometry(status))
+        self.send(commit).await.map(|status| self.as_loader(status))
     }
 
     async fn abort(&self, request: v1::AbortRequest) -> Result<v1::AbortResponse, Status> {
@@ -323,7 +354,10 @@ impl Link for Wire {
     }
 
     async fn status(&self) -> Result<v1::DeviceStatus, Status> {
-        self.send(|_, device| Ok(device.status())).await.map(|status| self.with_geometry(status))
+        if let Loader { is_old: true, busy_until: Some(end), .. } = self.loader() {
+            tokio::time::sleep_until(end).await;
+        }
+        self.send(|_, device| Ok(device.status())).await.map(|status| self.as_loader(status))
     }
 
     async fn stats(&self) -> Result<v1::Stats, Status> {

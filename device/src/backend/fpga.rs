@@ -5,12 +5,12 @@ use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use p3_hardware::{Configuration, Core, CoreAddress, CoreError, Geometry};
-use p3_tables::{Parsed, Release, ReleaseId, Setup};
+use p3_tables::{Parsed, Release, ReleaseId, Setup, Status};
 
-use crate::{DeviceError, Plane, lock};
+use crate::{Backend, DeviceError, Plane, Program, lock};
 
 /// How often the core is looked at. Its counters take over eight seconds to wrap, even at 500 MHz.
-pub(crate) const WATCH: Duration = Duration::from_millis(250);
+const POLL_INTERVAL: Duration = Duration::from_millis(250);
 
 /// What the core should run.
 enum Wanted {
@@ -25,19 +25,20 @@ struct Driver {
     wanted: Wanted,
 }
 
-/// How the core last stood.
+/// What the core was doing when the driver last looked at it.
 #[derive(Clone, Debug, Default, PartialEq)]
-pub(crate) struct Sighting {
-    pub geometry: Option<Geometry>,
-    pub release: Option<ReleaseId>,
-    /// Why it is out of use, if it is.
-    pub fault: Option<String>,
+struct Sighting {
+    geometry: Option<Geometry>,
+    release: Option<ReleaseId>,
+    /// Why the core is out of use, if it is.
+    fault: Option<String>,
 }
 
-pub(crate) struct Fpga {
+/// Parses packets with a hardware core.
+pub struct Fpga {
     address: CoreAddress,
     driver: Mutex<Driver>,
-    /// Apart from the driver, so that the device's status never waits for the core.
+    /// Has a lock of its own, so that the device's status never waits for the core.
     sighting: Mutex<Sighting>,
 }
 
@@ -45,22 +46,15 @@ fn fitted(core: &Core, release: &Arc<Release>) -> Result<Arc<Configuration>, Dev
     Ok(Configuration::fit(release.clone(), core.geometry())?.into())
 }
 
-fn runs(core: &Core) -> Option<ReleaseId> {
+fn active_release(core: &Core) -> Option<ReleaseId> {
     core.active().map(|active| active.release().id())
 }
 
 impl Fpga {
-    /// Takes over the core, and has it run `release`.
-    pub fn open(address: CoreAddress, release: Option<Arc<Release>>) -> Result<Self, DeviceError> {
-        let driver =
-            Driver { core: None, wanted: release.map_or(Wanted::Anything, Wanted::Release) };
-        let fpga = Self { address, driver: driver.into(), sighting: Mutex::default() };
-        fpga.with(|_, _| Ok(()))?;
-        Ok(fpga)
-    }
-
-    pub fn sighting(&self) -> Sighting {
-        lock(&self.sighting).clone()
+    /// A back end for the core at `address`. The core is not touched until a device starts on it.
+    pub fn new(address: CoreAddress) -> Self {
+        let driver = Driver { core: None, wanted: Wanted::Anything };
+        Self { address, driver: driver.into(), sighting: Mutex::default() }
     }
 
     fn failed(&self, error: CoreError) -> DeviceError {
@@ -91,7 +85,8 @@ impl Fpga {
         Ok(core)
     }
 
-    /// The core, running what is wanted if it can.
+    /// Attaches to the core again if it was reset or lost, and puts it back on the wanted release if
+    /// it runs another. Fails if the core cannot be driven.
     fn mended<'a>(
         &self,
         driver: &'a mut Driver,
@@ -107,8 +102,9 @@ impl Fpga {
         };
         let mended = match wanted {
             Wanted::Nothing if core.is_running() => core.stop(),
-            // The status then names no release, so that the daemon pushes and learns why.
-            Wanted::Release(release) if runs(core) != Some(release.id()) => {
+            // A release that does not fit is no fault of the core's. The status then names no
+            // release, so the daemon pushes it again and is told why it does not fit.
+            Wanted::Release(release) if active_release(core) != Some(release.id()) => {
                 fitted(core, release).map_or(Ok(()), |fitted| core.activate(&fitted))
             }
             _ => Ok(()),
@@ -117,7 +113,7 @@ impl Fpga {
         Ok((core, wanted))
     }
 
-    /// Runs `work` on the mended core, and notes how things stand afterwards.
+    /// Locks the driver, mends the core, runs `work` on it, and then updates the sighting.
     fn with<T>(
         &self,
         work: impl FnOnce(&mut Core, &mut Wanted) -> Result<T, DeviceError>,
@@ -130,22 +126,37 @@ impl Fpga {
         let mut before = lock(&self.sighting);
         let core = driver.core.as_ref();
         let geometry = core.map(Core::geometry).or(before.geometry);
-        let now = Sighting { geometry, release: core.and_then(runs), fault };
-        if let Some(fault) =
-            now.fault.as_ref().filter(|_| before.geometry.is_some() && *before != now)
+        let now = Sighting { geometry, release: core.and_then(active_release), fault };
+        // Each fault is logged once. One at start-up is not, as the caller reports it and exits.
+        if let Some(fault) = &now.fault
+            && before.geometry.is_some()
+            && *before != now
         {
             tracing::error!("{fault}");
         }
         *before = now;
-        // A reply that comes late must not be taken for the next one.
+        // Drop the connection, or a late reply could be taken for the answer to the next request.
         if let Err(DeviceError::Core { error: CoreError::Unreachable(_), .. }) = outcome {
             driver.core = None;
         }
         outcome
     }
+}
 
-    /// Loads `release` into the idle bank, and checks it there.
-    pub fn prepare(&self, release: &Arc<Release>) -> Result<(), DeviceError> {
+impl Backend for Fpga {
+    fn name(&self) -> &'static str {
+        "fpga"
+    }
+
+    fn start(&self, program: Option<&Program>) -> Result<(), DeviceError> {
+        if let Some(program) = program {
+            lock(&self.driver).wanted = Wanted::Release(program.release().clone());
+        }
+        self.with(|_, _| Ok(()))
+    }
+
+    /// Writes `release` into the idle bank, and reads it back.
+    fn load(&self, release: &Arc<Release>) -> Result<(), DeviceError> {
         self.with(|core, _| {
             let words = core.prepare(&fitted(core, release)?).map_err(|error| {
                 tracing::warn!(%error, "cannot load the core");
@@ -156,8 +167,8 @@ impl Fpga {
         })
     }
 
-    /// Switches to `release`, or changes nothing.
-    pub fn activate(&self, release: &Arc<Release>) -> Result<(), DeviceError> {
+    fn activate(&self, program: &Program) -> Result<(), DeviceError> {
+        let release = program.release();
         self.with(|core, wanted| {
             core.activate(&fitted(core, release)?).map_err(|error| self.failed(error))?;
             *wanted = Wanted::Release(release.clone());
@@ -165,31 +176,54 @@ impl Fpga {
         })
     }
 
-    /// Has the core run `release`, or none, as soon as it can.
-    pub fn insist(&self, release: Option<Arc<Release>>) {
-        lock(&self.driver).wanted = release.map_or(Wanted::Nothing, Wanted::Release);
+    fn fall_back(&self, program: Option<&Program>) {
+        lock(&self.driver).wanted =
+            program.map_or(Wanted::Nothing, |program| Wanted::Release(program.release().clone()));
+        // If this fails, every poll tries again.
         let _ = self.with(|_, _| Ok(()));
     }
 
-    /// Mends the core if need be, and adds what it has counted to `plane`.
-    pub fn watch(&self, plane: &Plane) {
+    fn parse(
+        &self,
+        plane: &Plane,
+        setup: &Setup,
+        packets: &[Vec<u8>],
+    ) -> Result<(ReleaseId, Vec<Parsed>), DeviceError> {
+        let parsed = self.with(|core, _| {
+            let release = core.active().ok_or(DeviceError::NoRelease)?.release().clone();
+            Ok((release, core.parse(setup, packets).map_err(|error| self.failed(error))?))
+        });
+        if matches!(parsed, Err(DeviceError::NoRelease)) {
+            plane.count_unparsed(packets.len() as u64);
+        }
+        let (release, results) = parsed?;
+        plane.show(&mut Vec::new(), &release, results.iter().cloned());
+        Ok((release.id(), results))
+    }
+
+    fn poll(&self, plane: &Plane) -> Option<Duration> {
+        // A failure is in the sighting, where the status finds it.
         let _ = self.with(|core, _| {
-            let counts = core.take_counts().map_err(|error| self.failed(error))?;
-            counts.iter().for_each(|counts| plane.add_counts(counts));
+            for counts in core.take_counts().map_err(|error| self.failed(error))? {
+                let statuses: [u64; Status::ALL.len()] =
+                    [counts.ok, counts.truncated, counts.malformed, counts.beyond_window];
+                plane.add_counts(counts.release, &statuses, &counts.heads);
+            }
             plane.count_unparsed(core.take_unparsed().map_err(|error| self.failed(error))?);
             Ok(())
         });
+        Some(POLL_INTERVAL)
     }
 
-    /// Parses `packets` in the core, and gives the release that did it.
-    pub fn parse(
-        &self,
-        setup: &Setup,
-        packets: &[Vec<u8>],
-    ) -> Result<(Arc<Release>, Vec<Parsed>), DeviceError> {
-        self.with(|core, _| {
-            let release = core.active().ok_or(DeviceError::NoRelease)?.release().clone();
-            Ok((release, core.parse(setup, packets).map_err(|error| self.failed(error))?))
-        })
+    fn runs(&self, release: ReleaseId) -> bool {
+        lock(&self.sighting).release == Some(release)
+    }
+
+    fn fault(&self) -> Option<String> {
+        lock(&self.sighting).fault.clone()
+    }
+
+    fn geometry(&self) -> Option<String> {
+        lock(&self.sighting).geometry.map(|geometry| format!("{geometry:#}"))
     }
 }

@@ -1,5 +1,7 @@
 //! The device by itself, through its own calls.
 
+mod slow;
+
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::time::{Duration, SystemTime};
@@ -7,7 +9,7 @@ use std::time::{Duration, SystemTime};
 use p3_compiler::{Compiler, MemorySources};
 use p3_proto::{duration_to, v1};
 use p3_tables::{Release, Setup};
-use p3dev::{Device, DeviceError, FileStorage, STAGED_LIFE, Worker};
+use p3dev::{Device, DeviceError, FileStorage, STAGED_LIFE, Software, Worker};
 
 /// Three layers that each write `mark`, and a last that is the same for all marks.
 fn release(mark: u32) -> Arc<Release> {
@@ -170,7 +172,8 @@ fn timers_run_out_across_a_restart() {
         let seconds = seconds.clone();
         let clock =
             move || SystemTime::UNIX_EPOCH + Duration::from_secs(seconds.load(Ordering::Relaxed));
-        Device::open_with_clock(FileStorage::open(folder.path()).unwrap(), clock).unwrap()
+        Device::open_with(FileStorage::open(folder.path()).unwrap(), Box::new(Software), clock)
+            .unwrap()
     };
     let device = open();
     install(&device, 1, &first, None);
