@@ -216,8 +216,7 @@ fn a_core_that_is_gone_is_shown_and_a_blank_one_is_loaded() {
 #[ignore = "needs Verilator"]
 fn the_published_parsers_run_on_the_default_core_as_in_software() {
     let (site, model) = (Site::with_examples(), Model::start("default"));
-    let (_daemon, chip) =
-        (site.daemon(""), Running::server(&mut driver(&site, &model.address)));
+    let (_daemon, chip) = (site.daemon(""), Running::server(&mut driver(&site, &model.address)));
     site.json(&format!("device add chip {}", chip.address));
     site.json("push datacenter --device chip --device local");
     let [chip, local] = ["chip", "local"]

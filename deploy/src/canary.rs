@@ -20,7 +20,8 @@ fn tally(stats: &v1::Stats, wanted: impl Fn(&v1::ReleaseStats) -> bool) -> Tally
         let bad = release
             .truncated
             .saturating_add(release.malformed)
-            .saturating_add(release.beyond_window);
+            .saturating_add(release.beyond_window)
+            .saturating_add(release.rejected);
         Tally { all: release.ok.saturating_add(bad), bad }
     })
 }

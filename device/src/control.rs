@@ -22,7 +22,7 @@ use std::time::{Duration, SystemTime};
 
 use p3_engine::Parser;
 use p3_proto::{duration_from, duration_to, v1};
-use p3_tables::{ImageError, Layer, Manifest, Release};
+use p3_tables::{ImageError, Layer, Release, Unlinked};
 use tokio::sync::Notify;
 
 use crate::loads::{Loads, Ticket};
@@ -233,7 +233,7 @@ impl Device {
         if request.spec.len() > LONGEST_NAME {
             return Err(DeviceError::BadRequest("the spec's name is longer than 4096 bytes"));
         }
-        let manifest = Manifest::decode(&request.manifest)?;
+        let unlinked = Unlinked::decode(&request.manifest)?;
         let mut layers: HashMap<_, _> = held
             .iter()
             .flat_map(|program| program.release().layers())
@@ -243,14 +243,14 @@ impl Device {
             let layer = Layer::decode(encoded)?;
             layers.entry(layer.digest()).or_insert_with(|| layer.into());
         }
-        let digests = || manifest.layers.iter().map(|(_, digest)| digest);
+        let digests = || unlinked.manifest().layers.iter().map(|(_, digest)| digest);
         let missing_layers: Vec<_> = digests()
             .filter(|digest| !layers.contains_key(digest))
             .map(ToString::to_string)
             .collect();
         if missing_layers.is_empty() {
             let layers = digests().map(|digest| layers[digest].clone()).collect();
-            let release = Arc::new(Release::link(manifest, layers).map_err(ImageError::from)?);
+            let release = Arc::new(unlinked.link(layers).map_err(ImageError::from)?);
             self.load(claim, request.spec, release, held.first())?;
         }
         Ok(v1::StageResponse { missing_layers })

@@ -20,7 +20,9 @@ pub(crate) struct Counters {
     heads: Vec<(String, String)>,
     /// For each layer, the index in `counts` of its first head.
     firsts: Vec<usize>,
-    /// One count for each status, in the order of `Status::ALL`, and then one for each head.
+    reasons: Vec<String>,
+    /// One count for each status, in the order of `Status::ALL`, then one for each head, and then
+    /// one for each reason.
     counts: Vec<AtomicU64>,
 }
 
@@ -34,13 +36,16 @@ impl Counters {
                 layer.tables().heads.iter().map(|head| (name.clone(), head.protocol.clone())),
             );
         }
-        let counts = (0..STATUSES + heads.len()).map(|_| AtomicU64::new(0)).collect();
+        let reasons = release.reasons().to_vec();
+        let counts =
+            (0..STATUSES + heads.len() + reasons.len()).map(|_| AtomicU64::new(0)).collect();
         Self {
             spec: program.spec.clone(),
             release: release.id(),
             kernel_drops: AtomicU64::new(0),
             heads,
             firsts,
+            reasons,
             counts,
         }
     }
@@ -52,6 +57,9 @@ impl Counters {
         tally.resize(self.counts.len(), 0);
         for result in results {
             tally[usize::from(result.status().number())] += 1;
+            if let Some(reason) = result.reason() {
+                tally[STATUSES + self.heads.len() + reason] += 1;
+            }
             result
                 .layers()
                 .for_each(|layer| tally[self.firsts[layer.place()] + layer.head().get()] += 1);
@@ -73,10 +81,15 @@ impl Counters {
     pub fn report(&self, active: bool) -> v1::ReleaseStats {
         let count = |place: usize| self.counts[place].load(Ordering::Relaxed);
         // A new status stops this pattern from compiling until the report has a field for it.
-        let [ok, truncated, malformed, beyond_window]: [u64; STATUSES] = std::array::from_fn(count);
+        let [ok, truncated, malformed, beyond_window, rejected]: [u64; STATUSES] =
+            std::array::from_fn(count);
         let header = |((layer, header), place): (&(String, String), usize)| v1::HeaderCount {
             layer: layer.clone(),
             header: header.clone(),
+            packets: count(place),
+        };
+        let reason = |(reason, place): (&String, usize)| v1::ReasonCount {
+            reason: reason.clone(),
             packets: count(place),
         };
         v1::ReleaseStats {
@@ -87,6 +100,8 @@ impl Counters {
             truncated,
             malformed,
             beyond_window,
+            rejected,
+            reasons: self.reasons.iter().zip(STATUSES + self.heads.len()..).map(reason).collect(),
             kernel_drops: self.kernel_drops.load(Ordering::Relaxed),
             headers: self
                 .heads

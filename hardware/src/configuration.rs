@@ -123,7 +123,7 @@ impl Placer<'_> {
     }
 
     fn head(&self, index: HeadIndex, protocol: &str, keys: &[Key; 3]) -> HeadRow {
-        let (tables, geometry) = (self.layer.tables(), &self.layout.geometry);
+        let (tables, geometry) = (self.layer.extended_tables(), &self.layout.geometry);
         let sources = |key: &Key| {
             let previous = key.previous.iter().map(|byte| self.layout.previous_bit(byte.bits()));
             let mut bytes: Vec<u8> = previous.map(|bit| (bit.0 / 8) as u8).collect();
@@ -144,7 +144,7 @@ impl Placer<'_> {
     }
 
     fn branch(&self, row: &Row, key: &Key) -> BranchRow {
-        let (tables, geometry) = (self.layer.tables(), &self.layout.geometry);
+        let (tables, geometry) = (self.layer.extended_tables(), &self.layout.geometry);
         let [mut mask, mut value] = [(); 2].map(|()| vec![0; geometry.key.get()]);
         for test in &row.tests {
             for low in 0..test.segment.width.0 {

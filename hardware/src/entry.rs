@@ -169,18 +169,3 @@ impl CoreEntry {
         [&self.length].into_iter().chain(&self.head_length)
     }
 }
-
-/// Every segment that an entry reads.
-pub(crate) fn segments(entry: &Entry) -> impl Iterator<Item = Segment> {
-    let of_operand = |operand| match operand {
-        Operand::Segment(segment) => Some(segment),
-        Operand::Constant(_) => None,
-    };
-    let commands = entry.commands.iter().flat_map(move |command| match *command {
-        Command::Set(..) => [None, None],
-        Command::Move(_, source) => [Some(source), None],
-        Command::Compare(_, _, left, right) => [left, right].map(of_operand),
-    });
-    let terms = [&entry.length].into_iter().chain(&entry.head_length).flat_map(|length| &length.0);
-    commands.chain(terms.map(|term| term.source)).flatten()
-}

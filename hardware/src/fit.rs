@@ -2,11 +2,12 @@
 
 use std::fmt;
 
-use p3_tables::model::{Cell, HeadIndex, LayerTables, Register, Segment, Source};
+use p3_tables::extension::ExtendedTables;
+use p3_tables::model::{Cell, HeadIndex, Register, Segment, Source};
 use p3_tables::{Bits, Bytes, Layer, Release};
 
 use crate::Geometry;
-use crate::entry::{CoreEntry, Layout, segments};
+use crate::entry::{CoreEntry, Layout};
 
 /// Something that a core has only so much of.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -48,6 +49,14 @@ pub enum Resource {
     Factor,
     /// The size of the constant in a length.
     Constant,
+    /// Entries that reject a packet. The core has none.
+    Rejects,
+    /// Entries that give an end. The core has none.
+    Ends,
+    /// Sums into registers. The core has none.
+    Sums,
+    /// Instances of no bytes. The core has none.
+    EmptyHeaders,
 }
 
 impl Resource {
@@ -86,6 +95,10 @@ impl Resource {
             Self::TermBits => ("term_bits", "bits for a field in a length", None, 16),
             Self::Factor => ("factor", "as a factor in a length", None, (1 << 14) - 1),
             Self::Constant => ("constant", "as the constant in a length", None, i32::MAX as usize),
+            Self::Rejects => ("rejects", "`reject`", None, 0),
+            Self::Ends => ("ends", "`end`", None, 0),
+            Self::Sums => ("sums", "a sum into a register", None, 0),
+            Self::EmptyHeaders => ("empty_headers", "a header of no bytes", None, 0),
         }
     }
 
@@ -119,6 +132,9 @@ impl fmt::Display for Usage {
             (Some(layer), Some(cell)) => write!(f, "layer {layer}, cell {},", cell.name())?,
         }
         let (_, noun, parameter, _) = self.resource.facts(&Geometry::default());
+        if self.limit == 0 && parameter.is_none() {
+            return write!(f, " uses {noun}, which the core cannot do");
+        }
         write!(f, " needs {} {noun}, and the limit is {}", self.need, self.limit)?;
         parameter.map_or(Ok(()), |parameter| write!(f, " (`{parameter}`)"))
     }
@@ -155,22 +171,14 @@ pub(crate) fn staged(release: &Release) -> usize {
 }
 
 /// All that the rows of `head` read.
-fn read_by(tables: &LayerTables, head: HeadIndex) -> impl Iterator<Item = Segment> {
-    Cell::ALL.into_iter().flat_map(move |cell| {
-        let rows = tables.rows(cell, head).1;
-        let mut entries: Vec<_> = rows.iter().map(|row| row.entry).collect();
-        entries.sort_unstable();
-        entries.dedup();
-        let entries = entries.into_iter().map(move |entry| &tables.cell(cell).entries[entry.get()]);
-        rows.iter()
-            .flat_map(|row| &row.tests)
-            .map(|test| test.segment)
-            .chain(entries.flat_map(segments))
-    })
+fn read_by(tables: &ExtendedTables, head: HeadIndex) -> impl Iterator<Item = Segment> {
+    let of_cell =
+        move |cell| tables.rows(cell, head).1.iter().flat_map(move |row| tables.read_by(cell, row));
+    Cell::ALL.into_iter().flat_map(of_cell)
 }
 
 /// How far from its first byte a layer reads when `head` arrives.
-pub(crate) fn reach(tables: &LayerTables, head: HeadIndex) -> Bytes {
+pub(crate) fn reach(tables: &ExtendedTables, head: HeadIndex) -> Bytes {
     let packet = read_by(tables, head).filter(|segment| segment.source == Source::Packet);
     most(packet.map(|segment| segment.end().bytes_up()))
 }
@@ -192,13 +200,21 @@ pub(crate) fn measure(release: &Release, geometry: Geometry) -> Result<Vec<Usage
         let limit = resource.facts(&geometry).3 as u64;
         all.push(Usage { layer, cell, resource, need: need as u64, limit });
     };
+    // These come first, as no geometry would help.
+    for (place, layer) in release.layers().iter().enumerate() {
+        for (resource, need) in
+            additions(layer.extended_tables()).into_iter().filter(|(_, need)| *need > 0)
+        {
+            note(Some(place), None, resource, need);
+        }
+    }
     note(stages.checked_sub(1), None, Resource::Stages, stages);
     note(None, None, Resource::Protocols, manifest.protocols.len());
     note(None, None, Resource::InputBytes, extent(&manifest.inputs).get());
     for (place, layer) in release.layers()[..stages].iter().enumerate() {
         let layout =
             Layout { geometry, register_file: manifest.register_file, is_first: place == 0 };
-        for (resource, need) in of_layer(layer.tables(), &layout) {
+        for (resource, need) in of_layer(layer.extended_tables(), &layout) {
             note(Some(place), None, resource, need);
         }
         for cell in Cell::ALL {
@@ -211,7 +227,19 @@ pub(crate) fn measure(release: &Release, geometry: Geometry) -> Result<Vec<Usage
     if all.iter().any(over) { Err(Misfit(all.into_iter().filter(over).collect())) } else { Ok(all) }
 }
 
-fn of_layer(tables: &LayerTables, layout: &Layout) -> [(Resource, usize); 4] {
+/// How often a layer uses each thing that format 3 adds.
+fn additions(tables: &ExtendedTables) -> [(Resource, usize); 4] {
+    let extensions = || tables.extensions.iter().flatten();
+    let pins = tables.heads.iter().flat_map(|head| head.pins());
+    [
+        (Resource::Rejects, tables.reasons().count()),
+        (Resource::Ends, extensions().filter(|more| more.end.is_some()).count()),
+        (Resource::Sums, extensions().map(|more| more.sums.len()).sum()),
+        (Resource::EmptyHeaders, pins.filter(|pin| pin.size == Bytes(0)).count()),
+    ]
+}
+
+fn of_layer(tables: &ExtendedTables, layout: &Layout) -> [(Resource, usize); 4] {
     let heads = || tables.indexed_heads();
     let previous = heads().flat_map(|(head, _)| read_by(tables, head));
     let previous = previous.filter(|segment| segment.source == Source::Previous).map(|segment| {

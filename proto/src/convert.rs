@@ -55,6 +55,7 @@ impl From<Parsed> for v1::ParseResult {
             Status::Truncated => v1::ParseStatus::Truncated,
             Status::Malformed => v1::ParseStatus::Malformed,
             Status::BeyondWindow => v1::ParseStatus::BeyondWindow,
+            Status::Rejected => v1::ParseStatus::Rejected,
             // `Status` is non-exhaustive. The test below fails if one reaches this arm.
             _ => v1::ParseStatus::Unspecified,
         };
@@ -67,6 +68,7 @@ impl From<Parsed> for v1::ParseResult {
         };
         Self {
             status: status.into(),
+            reason: parsed.reason.unwrap_or_default(),
             offset: parsed.offset.0,
             next_header: parsed.next_header.unwrap_or_default(),
             layers: parsed.layers.into_iter().map(layer).collect(),
@@ -83,12 +85,14 @@ impl TryFrom<v1::ParseResult> for Parsed {
             v1::ParseStatus::Truncated => Status::Truncated,
             v1::ParseStatus::Malformed => Status::Malformed,
             v1::ParseStatus::BeyondWindow => Status::BeyondWindow,
+            v1::ParseStatus::Rejected => Status::Rejected,
             v1::ParseStatus::Unspecified => {
                 return Err(tonic::Status::internal("a result has an unknown status"));
             }
         };
         let next_header = Some(result.next_header).filter(|name| !name.is_empty());
         let mut parsed = Self::new(status, Bytes(result.offset), next_header);
+        parsed.reason = Some(result.reason).filter(|reason| !reason.is_empty());
         for layer in result.layers {
             let mut named = ParsedLayer::new(
                 layer.layer,

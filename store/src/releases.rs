@@ -7,7 +7,7 @@ use std::sync::{Arc, PoisonError};
 use std::time::SystemTime;
 
 use fastcdc::v2020::FastCDC;
-use p3_tables::{Digest, Layer, Manifest, Release, ReleaseId};
+use p3_tables::{Digest, Layer, Release, ReleaseId, Unlinked};
 
 use crate::backend::Transaction;
 use crate::ledger::{encode, release_key};
@@ -129,15 +129,16 @@ impl Ledger {
             .filter(|bytes| Digest::of(bytes) == digest))
     }
 
-    fn manifest(&self, id: ReleaseId) -> Result<Manifest, StoreError> {
-        Manifest::decode(&self.blob(id.0)?.ok_or(StoreError::NoRelease(id))?)
+    fn manifest(&self, id: ReleaseId) -> Result<Unlinked, StoreError> {
+        Unlinked::decode(&self.blob(id.0)?.ok_or(StoreError::NoRelease(id))?)
             .map_err(|_| damaged(id))
     }
 
     /// The hashes of all that a release is made of.
     pub(crate) fn blobs_of(&self, record: &records::Release) -> Result<Vec<Digest>, StoreError> {
         let id = record.version.release;
-        let layers = self.manifest(id)?.layers.into_iter().map(|(_, digest)| digest);
+        let unlinked = self.manifest(id)?;
+        let layers = unlinked.manifest().layers.iter().map(|(_, digest)| *digest);
         Ok(layers
             .chain([id.0])
             .chain(record.sources.iter().flat_map(|(_, pieces)| pieces).copied())
@@ -155,15 +156,15 @@ impl Ledger {
         {
             return Ok(known);
         }
-        let manifest = self.manifest(id)?;
+        let unlinked = self.manifest(id)?;
         let layer = |&(_, digest): &(String, Digest)| {
             self.blob(digest)?
                 .and_then(|bytes| Layer::decode(bytes).ok())
                 .map(Arc::new)
                 .ok_or_else(|| damaged(id))
         };
-        let layers = manifest.layers.iter().map(layer).collect::<Result<_, _>>()?;
-        let release = Arc::new(Release::link(manifest, layers).map_err(|_| damaged(id))?);
+        let layers = unlinked.manifest().layers.iter().map(layer).collect::<Result<_, _>>()?;
+        let release = Arc::new(unlinked.link(layers).map_err(|_| damaged(id))?);
         self.remember(&release);
         Ok(release)
     }

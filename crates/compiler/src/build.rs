@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use p3_tables::model::{Cell, Register};
-use p3_tables::{Digest, Manifest, Release};
+use p3_tables::{Annex, Digest, Manifest, Release};
 use rayon::prelude::*;
 use rustc_hash::FxHashMap;
 use serde::Serialize;
@@ -20,7 +20,9 @@ use crate::report::Report;
 use crate::spec::Spec;
 use crate::syntax::ast::Name;
 use crate::threads::on_compiler_threads;
-use crate::{Code, Diagnostic, Lints, Place, Program, Severity, SourceFile, Sources, secrets};
+use crate::{
+    Code, Diagnostic, Lints, Place, Program, Severity, SourceFile, Sources, secrets, show,
+};
 
 /// Whether a build had to compile a layer.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
@@ -140,49 +142,48 @@ impl Compiler {
         spec: &Spec<'_>,
         cache: Option<&dyn LayerCache>,
     ) -> Vec<(BuiltLayer, LayerReport)> {
-        let entry = spec.entry();
-        let inputs = (0..spec.layers.len()).map(|place| {
-            let input = LayerInput::new(spec, place, Some(place) == entry);
-            let (key, last) = (input.reads.key(), self.layers.get(spec.layers[place].name));
-            (input, key, last)
-        });
-        let inputs: Vec<_> = inputs.collect();
-        let changed =
-            inputs.iter().filter(|(_, key, last)| last.is_none_or(|last| last.key != *key)).count();
-        let build = |(layer, (input, key, last)): (
-            &crate::spec::Layer<'_>,
-            (LayerInput<'_>, Digest, Option<&Arc<Compiled>>),
-        )| {
-            let cache = cache.filter(|_| !input.broken);
-            let (compiled, result, reason) = if let Some(last) =
-                last.filter(|last| last.key == key && !input.broken)
-            {
-                (last.clone(), LayerOutcome::Cached, "unchanged".to_owned())
-            } else if let Some(found) = cache.and_then(|cache| Compiled::load(key, cache)) {
-                (Arc::new(found), LayerOutcome::Cached, "built before".to_owned())
-            } else {
-                let compiled = compile(key, &input);
-                cache.into_iter().for_each(|cache| compiled.store(cache));
-                let reason = match last {
-                    Some(last) if last.key != key => input.reads.change_since(&last.summary.reads),
-                    Some(_) => "the spec has errors".to_owned(),
-                    None => "first build".to_owned(),
-                };
-                (Arc::new(compiled), LayerOutcome::Compiled, reason)
-            };
-            let protocols =
-                input.body.instances.iter().map(|line| spec.protocols.get(&line.protocol.name));
-            let built = BuiltLayer {
-                compiled,
-                broken: input.broken,
-                at: layer.body.map(|(at, _)| at.clone()),
-                protocols: protocols.map(|protocol| protocol.map(|p| p.at.clone())).collect(),
-            };
-            (built, LayerReport::new(layer.name.as_str(), result, reason))
+        let inputs: Vec<_> = (0..spec.layers.len()).map(|place| spec.input(place)).collect();
+        let keys: Vec<Digest> = inputs.iter().map(|input| input.reads.key()).collect();
+        let last = |place: usize| self.layers.get(&spec.layers[place].name);
+        let unchanged = |place: usize| {
+            last(place).filter(|last| last.key == keys[place] && !inputs[place].broken)
         };
-        // One changed layer is quicker done here than shared out.
-        let together = if changed > 1 { 1 } else { usize::MAX };
-        spec.layers.par_iter().zip(inputs).with_min_len(together).map(build).collect()
+
+        // Copies of a layer mostly share a key, and are then found or compiled once.
+        let mut needed: FxHashMap<Digest, &LayerInput<'_>> = FxHashMap::default();
+        for place in (0..inputs.len()).filter(|&place| unchanged(place).is_none()) {
+            needed.entry(keys[place]).or_insert(&inputs[place]);
+        }
+        let obtain = |(key, input): (Digest, &LayerInput<'_>)| {
+            let cache = if input.broken { None } else { cache };
+            if let Some(found) = cache.and_then(|cache| Compiled::load(key, cache)) {
+                return (key, (Arc::new(found), LayerOutcome::Cached));
+            }
+            let compiled = compile(key, input);
+            cache.into_iter().for_each(|cache| compiled.store(cache));
+            (key, (Arc::new(compiled), LayerOutcome::Compiled))
+        };
+        let obtained: FxHashMap<_, _> =
+            Vec::from_iter(needed).into_par_iter().map(obtain).collect();
+
+        let build = |(place, input): (usize, &LayerInput<'_>)| {
+            let (compiled, result) = match unchanged(place) {
+                Some(last) => (last.clone(), LayerOutcome::Cached),
+                None => obtained[&keys[place]].clone(),
+            };
+            let reason = match (result, last(place)) {
+                _ if unchanged(place).is_some() => "unchanged".to_owned(),
+                (LayerOutcome::Cached, _) => "built before".to_owned(),
+                (_, Some(last)) if last.key != keys[place] => {
+                    input.reads.change_since(&last.summary.reads)
+                }
+                (_, Some(_)) => "the spec has errors".to_owned(),
+                (_, None) => "first build".to_owned(),
+            };
+            let report = LayerReport::new(spec.layers[place].name.as_str(), result, reason);
+            (BuiltLayer::new(spec, place, input, compiled), report)
+        };
+        inputs.iter().enumerate().map(build).collect()
     }
 
     fn remember(
@@ -195,7 +196,7 @@ impl Compiler {
         let mut before = std::mem::take(&mut self.layers);
         let mut changed = before.len() != layers.len();
         for (layer, built) in spec.layers.iter().zip(layers) {
-            let last = before.remove(layer.name);
+            let last = before.remove(&layer.name);
             changed |= last.as_ref().is_none_or(|last| last.key != built.compiled.key);
             let newest = if built.broken { last } else { Some(built.compiled.clone()) };
             self.layers.extend(newest.map(|compiled| (layer.name.clone(), compiled)));
@@ -226,7 +227,12 @@ fn link(spec: &Spec<'_>, layers: &[BuiltLayer]) -> Result<Release, p3_tables::In
             .collect(),
         secrets: secrets::names(spec),
     };
-    Release::link(manifest, tables)
+    let mut annex = Annex::default();
+    annex.links =
+        spec.links.iter().map(|(link_type, header)| (*link_type, header.to_string())).collect();
+    let models = layers.iter().map(|layer| &layer.compiled.summary.models);
+    annex.formats = show::formats(tables.iter().map(|layer| layer.tables()).zip(models));
+    Release::link_with(manifest, annex, tables)
 }
 
 /// What came of building a file.
@@ -247,7 +253,7 @@ impl Build {
         self.release.as_ref()
     }
 
-    /// Whether the file lacks the four parameters. Its layers are checked only once imported.
+    /// Whether the file has no `lset` and no other parameter. Its layers are checked only once imported.
     pub fn is_library(&self) -> bool {
         self.is_library
     }
@@ -262,7 +268,7 @@ impl Build {
         &self.reports
     }
 
-    /// The files that were read, the root first.
+    /// The files that were read, the root first. Those of the built-in library are left out.
     pub fn files(&self) -> &[SourceFile] {
         &self.files
     }

@@ -11,7 +11,7 @@ use crate::input::LayerInput;
 use crate::prove::Proof;
 use crate::prove::examine::Examined;
 use crate::syntax::ast::Span;
-use crate::{check, lower, typed};
+use crate::{check, lower, show, typed};
 
 /// Compiles the layer that `input` describes and `key` names. Errors are findings in the result.
 pub(crate) fn compile(key: Digest, input: &LayerInput<'_>) -> Compiled {
@@ -25,9 +25,10 @@ pub(crate) fn compile(key: Digest, input: &LayerInput<'_>) -> Compiled {
         Some((tables, trails, examined)) => (Some(tables), Some(trails), examined),
         None => Default::default(),
     };
+    let models = typed.as_ref().map(show::models).unwrap_or_default();
     Compiled {
         key,
-        summary: Summary { reads: input.reads.clone(), findings, examined },
+        summary: Summary { reads: input.reads.clone(), findings, examined, models },
         tables: tables.map(Arc::new),
         typed: typed.as_ref().map(encode).unwrap_or_default(),
         trails: trails.as_ref().map(encode).unwrap_or_default(),
@@ -45,8 +46,9 @@ pub(crate) fn shrink_and_prove(
 ) -> Result<(Layer, Trails, Examined), Box<Finding>> {
     let mut proof = Proof::new(typed);
     loop {
-        let runs = proof.run(layer.tables());
-        let Some(smaller) = lower::shrink(layer.tables(), &mut trails, &proof.live_rows(&runs))
+        let runs = proof.run(layer.extended_tables());
+        let Some(smaller) =
+            lower::shrink(layer.extended_tables(), &mut trails, &proof.live_rows(&runs))
         else {
             proof.validate(&runs, name)?;
             return Ok((layer, trails, proof.examine_alone()));

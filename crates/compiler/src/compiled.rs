@@ -7,10 +7,11 @@ use serde::{Deserialize, Serialize};
 
 use crate::codec::decode;
 use crate::finding::{Finding, Origin, Site, Trails};
-use crate::input::Reads;
+use crate::input::{LayerInput, Reads};
 use crate::load::Located;
 use crate::prove::examine::Examined;
 use crate::report::{Hints, Report};
+use crate::show::Models;
 use crate::spec::Spec;
 use crate::typed;
 
@@ -34,6 +35,7 @@ pub(crate) struct Summary {
     pub reads: Reads,
     pub findings: Vec<Finding>,
     pub examined: Examined,
+    pub models: Models,
 }
 
 impl Compiled {
@@ -58,9 +60,31 @@ pub(crate) struct BuiltLayer {
     pub at: Option<Located>,
     /// For each line of instances, the declaration of its protocol.
     pub protocols: Vec<Option<Located>>,
+    /// The definitions that it calls, in order of name.
+    pub definitions: Vec<Located>,
 }
 
 impl BuiltLayer {
+    /// Puts what was `compiled` from `input` at its `place` in `spec`.
+    pub fn new(
+        spec: &Spec<'_>,
+        place: usize,
+        input: &LayerInput<'_>,
+        compiled: Arc<Compiled>,
+    ) -> Self {
+        let protocols =
+            input.body.instances.iter().map(|line| spec.protocols.get(&line.protocol.name));
+        let definitions =
+            input.definitions.iter().filter_map(|own| spec.definitions.get(&own.name.name));
+        Self {
+            compiled,
+            broken: input.broken,
+            at: spec.layers[place].body.map(|(at, _)| at.clone()),
+            protocols: protocols.map(|protocol| protocol.map(|found| found.at.clone())).collect(),
+            definitions: definitions.map(|definition| definition.at.clone()).collect(),
+        }
+    }
+
     /// The protocols of its heads, if it has tables.
     pub fn heads(&self) -> impl Iterator<Item = &str> {
         let heads = self.compiled.tables.iter().flat_map(|layer| &layer.tables().heads);
@@ -79,6 +103,7 @@ impl BuiltLayer {
         match site.origin {
             Origin::Own => self.at.as_ref(),
             Origin::Protocol(line) => self.protocols.get(line as usize)?.as_ref(),
+            Origin::Definition(place) => self.definitions.get(place as usize),
         }
     }
 
@@ -89,7 +114,8 @@ impl BuiltLayer {
         if findings.iter().any(|finding| finding.unknown.is_some()) {
             let registers = spec.previous(place).into_iter().flat_map(|(_, file)| &file.declared);
             hints.values = registers.map(|(name, _)| name).chain(spec.constants.keys()).collect();
-            hints.protocols.clone_from(&spec.pset);
+            hints.protocols = spec.known.iter().copied().collect();
+            hints.definitions = spec.definitions.names().collect();
         }
         findings.iter().for_each(|finding| self.add(finding, &hints, report));
     }

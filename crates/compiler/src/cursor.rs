@@ -6,7 +6,8 @@ use std::ops::Range;
 use p3_tables::model::Cell;
 
 use crate::syntax::lexer::{Kind, Lexer, Token};
-use crate::{Symbol, SymbolKind, import_path};
+use crate::syntax::uses::PREVIOUS;
+use crate::{Symbol, SymbolKind, import_path, library};
 
 /// What the words before a place ask for.
 #[derive(Debug, PartialEq, Eq)]
@@ -25,6 +26,7 @@ enum Wanted {
 enum Within {
     File,
     Protocol(String),
+    Definition(String),
     /// With a cell, in that cell's registers or statements.
     Layer(String, Option<Cell>),
 }
@@ -36,6 +38,8 @@ pub struct Cursor<'a> {
     /// The word that it is in, or just after.
     token: Option<Token>,
     wanted: Wanted,
+    /// Whether it follows `import library`.
+    is_built_in: bool,
     within: Within,
 }
 
@@ -60,6 +64,9 @@ impl<'a> Cursor<'a> {
                 (Kind::OpenBrace, 0, [.., name], _) if name.kind == Kind::Name => {
                     within = Within::Layer(word(name), None)
                 }
+                (Kind::Open, 0, [.., first, name], _) if word(first) == "define" => {
+                    within = Within::Definition(word(name))
+                }
                 (Kind::OpenBrace, 0, [.., which, _], _) => set = Some(which.kind),
                 (Kind::OpenBrace, 1, [.., section], Within::Layer(_, cell)) => {
                     *cell = cell_of(section.kind)
@@ -80,6 +87,12 @@ impl<'a> Cursor<'a> {
             crate::syntax::lexer::comments(text, gap).any(open)
         };
         let kinds: Vec<Kind> = before.iter().rev().take(2).map(|token| token.kind).collect();
+        let is_stop = |token: &Token| {
+            matches!(token.kind, Kind::Semicolon | Kind::OpenBrace | Kind::CloseBrace)
+        };
+        let statement = before.rsplit(is_stop).next().unwrap_or_default();
+        let statement_word = statement.first().map(|token| &text[token.bytes()]);
+        let is_built_in = statement.get(1).is_some_and(|token| word(token) == "library");
         let in_layer = matches!(within, Within::Layer(_, None));
         let next =
             token.and_then(|own| Lexer::new(&text[own.bytes().end..]).next()).map(|next| next.kind);
@@ -90,13 +103,17 @@ impl<'a> Cursor<'a> {
             [Kind::OpenBrace | Kind::CloseBrace | Kind::Semicolon, ..] if in_layer => {
                 Wanted::Protocol
             }
+            [Kind::Name, _] if in_layer && word(&before[before.len() - 1]) == "head" => {
+                Wanted::Protocol
+            }
+            [Kind::Assign, _] if statement_word == Some("link") && depth == 0 => Wanted::Protocol,
             _ if set == Some(Kind::Pset) => Wanted::Protocol,
             _ if set == Some(Kind::Lset) || depth == 0 && next == Some(Kind::OpenBrace) => {
                 Wanted::Layer
             }
             _ => Wanted::Value,
         };
-        Self { text, token, wanted, within }
+        Self { text, token, wanted, is_built_in, within }
     }
 
     /// The bytes of the word that it is in, or just after.
@@ -107,47 +124,30 @@ impl<'a> Cursor<'a> {
     /// The file that it names, if it is in the path of an import of the file `importer`.
     pub fn import(&self, importer: &str) -> Option<String> {
         let path = self.token.filter(|token| token.kind == Kind::String)?;
+        let importer = if self.is_built_in { library::FOLDER } else { importer };
         Some(import_path(importer, self.text[path.bytes()].trim_matches('"')))
     }
 
     /// The words of the language that may stand here.
-    pub fn keywords(&self) -> &'static [&'static str] {
-        const STATEMENTS: &[&str] = &[
-            "if",
-            "elseif",
-            "else",
-            "endif",
-            "next_header",
-            "length",
-            "bypass",
-            "action",
-            "set",
-            "mov",
-            "lg",
-            "eq",
-            "present",
-            "not",
-            "int",
-            "bits",
-            "hexes",
-            "secret",
-            "IRF",
-            "fields",
-            "options",
-        ];
-        match (&self.wanted, &self.within) {
+    pub fn keywords(&self) -> Vec<&'static str> {
+        const STATEMENTS: &str = "if elseif else endif match case endmatch next_header length end bypass \
+            reject action set mov lg eq present previous not int bits hexes secret";
+        let lists: &[&'static str] = match (&self.wanted, &self.within) {
             (Wanted::Protocol, Within::Layer(_, None)) => {
-                &["ARegisters", "B0Registers", "B1Registers", "cellA", "cellB0", "cellB1"]
+                &["ARegisters B0Registers B1Registers head cellA cellB0 cellB1"]
             }
             (Wanted::Value, Within::Layer(_, None)) => &["after"],
             (Wanted::Value, Within::File) => &[
-                "lreglen", "creglen", "bytes", "pset", "lset", "import", "const", "protocol",
-                "secret", "IRF",
+                "lreglen creglen bytes pset lset import library const link define protocol secret IRF",
             ],
-            (Wanted::Value, Within::Protocol(_)) => STATEMENTS,
-            (Wanted::Value, Within::Layer(..)) => &STATEMENTS[..STATEMENTS.len() - 2],
+            (Wanted::Value, Within::Protocol(_)) => {
+                &[STATEMENTS, "fields options as decimal hex mac ipv4 ipv6"]
+            }
+            (Wanted::Value, Within::Layer(..)) => &[STATEMENTS, "IRF"],
+            (Wanted::Value, Within::Definition(_)) => &[STATEMENTS],
             _ => &[],
-        }
+        };
+        lists.iter().flat_map(|list| list.split(' ')).collect()
     }
 
     /// What may be named here, in the order that a name is looked up.
@@ -167,6 +167,9 @@ impl<'a> Cursor<'a> {
         // A protocol's statements run in cell A of each layer that takes it.
         let (mut visible, scopes): (_, Vec<(&str, _)>) = match &self.within {
             Within::File => (of("", &is_register), Vec::new()),
+            Within::Definition(name) => {
+                (of(name, &|kind| *kind == SymbolKind::Parameter), Vec::new())
+            }
             Within::Layer(layer, cell) => (Vec::new(), vec![(layer, *cell)]),
             Within::Protocol(name) => {
                 let users = symbols.iter().filter(
@@ -180,31 +183,20 @@ impl<'a> Cursor<'a> {
                 )
             }
         };
+        // What `previous.` can name: the registers of the layer before, then the layer's own.
+        let mut previous = Vec::new();
         for (layer, within) in scopes {
             visible.extend(of(layer, &|kind| {
                 is_instance(kind)
                     || matches!(kind, SymbolKind::Register { cell, .. } if *cell == within)
             }));
-            let before =
-                layers.iter().find(|symbol| symbol.name == layer).and_then(|own| match own.kind {
-                    SymbolKind::Layer(Some(0)) => Some(""),
-                    SymbolKind::Layer(place) => {
-                        let place = place?;
-                        Some(
-                            &layers
-                                .iter()
-                                .find(|other| other.kind == SymbolKind::Layer(Some(place - 1)))?
-                                .name,
-                        )
-                    }
-                    _ => None,
-                });
-            visible.extend(
-                before
-                    .filter(|_| within.is_some())
-                    .into_iter()
-                    .flat_map(|before| of(before, &is_register)),
-            );
+            if within.is_some() {
+                let before = body_before(layer, symbols)
+                    .map(|before| of(before, &is_register))
+                    .unwrap_or_default();
+                visible.extend(&before);
+                previous.extend(before.into_iter().chain(of(layer, &is_register)));
+            }
         }
         match &self.wanted {
             Wanted::Nothing => Vec::new(),
@@ -216,11 +208,14 @@ impl<'a> Cursor<'a> {
                 .map(|found| &found.kind)
             {
                 Some(SymbolKind::Instance(protocol)) => of(protocol, &is_field),
+                _ if instance == PREVIOUS => previous,
                 _ => Vec::new(),
             },
-            Wanted::Value => {
-                [visible, of("", &|kind| matches!(kind, SymbolKind::Constant(_)))].concat()
-            }
+            Wanted::Value => [
+                visible,
+                of("", &|kind| matches!(kind, SymbolKind::Constant(_) | SymbolKind::Definition(_))),
+            ]
+            .concat(),
         }
     }
 
@@ -228,6 +223,20 @@ impl<'a> Cursor<'a> {
     pub fn symbol<'s>(&self, symbols: &'s [Symbol]) -> Option<&'s Symbol> {
         let word = &self.text[self.word()?];
         self.visible(symbols).into_iter().find(|symbol| symbol.name == word)
+    }
+}
+
+/// The owner of the registers that the first copy of `layer` reads: the body of the layer before
+/// it in `lset`, or the empty name for the inputs.
+fn body_before<'s>(layer: &str, symbols: &'s [Symbol]) -> Option<&'s str> {
+    let mut placed = symbols.iter().filter_map(|symbol| match &symbol.kind {
+        SymbolKind::Layer(place) => Some(((*place)?, symbol.name.as_str())),
+        SymbolKind::Copy { place, body } => Some((*place, body.as_str())),
+        _ => None,
+    });
+    match placed.clone().filter(|(_, body)| *body == layer).min()? {
+        (0, _) => Some(""),
+        (own, _) => placed.find(|(place, _)| *place == own - 1).map(|(_, body)| body),
     }
 }
 

@@ -15,6 +15,8 @@ pub(crate) enum Origin {
     Own,
     /// The protocol of the layer's n-th line of instances.
     Protocol(u32),
+    /// The n-th, by name, of the definitions that the layer calls.
+    Definition(u32),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -58,6 +60,7 @@ pub(crate) enum Namespace {
     /// Constants, and the previous layer's registers.
     Values,
     Protocols,
+    Definitions,
 }
 
 impl Finding {

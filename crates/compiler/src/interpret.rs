@@ -47,6 +47,8 @@ impl Interpreter<'_> {
         let mut header = self.start.as_ref();
         let mut previous = self.inputs.clone();
         let mut skip = false;
+        // The packet, less what lies past an `end`.
+        let mut datagram = packet;
         for (name, layer) in &self.program.layers {
             let registers = std::mem::take(&mut previous);
             let Some(protocol) = header else { break };
@@ -56,11 +58,11 @@ impl Interpreter<'_> {
             let takes =
                 |head: &crate::typed::Head| layer.instance(head.instance).protocol == *protocol;
             let Some(head) = layer.heads.iter().position(takes) else { continue };
-            let mut run = Run::new(layer, head, &packet[parsed.offset.get()..], registers);
+            let mut run = Run::new(layer, head, &datagram[parsed.offset.get()..], registers);
             let length = match run.layer() {
                 Ok(length) => length,
                 Err(status) => {
-                    parsed.status = status;
+                    (parsed.status, parsed.reason) = (status, run.reason.map(Name::to_string));
                     break;
                 }
             };
@@ -76,6 +78,8 @@ impl Interpreter<'_> {
                 previous |= file << cell.base(layer.register_file).0;
             }
             parsed.layers.push(record);
+            let end = run.end.and_then(|end| (end + parsed.offset.0).to_usize());
+            datagram = end.and_then(|end| datagram.get(..end)).unwrap_or(datagram);
             parsed.offset = parsed.offset + length;
             header = run.next_header;
             match run.bypass {
@@ -108,6 +112,9 @@ struct Run<'a, 'p> {
     files: [BigInt; 3],
     head_length: BigInt,
     layer_length: Option<BigInt>,
+    end: Option<BigInt>,
+    /// Set by the first `reject`.
+    reason: Option<&'a Name>,
     next_header: Option<&'a Name>,
     bypass: Bypass,
 }
@@ -123,6 +130,8 @@ impl<'a, 'p> Run<'a, 'p> {
             files: Default::default(),
             head_length: layer.instance(layer.heads[head].instance).size.0.into(),
             layer_length: None,
+            end: None,
+            reason: None,
             next_header: None,
             bypass: Bypass::None,
         }
@@ -141,7 +150,11 @@ impl<'a, 'p> Run<'a, 'p> {
             self.statements(&self.layer.cells[cell.index()].statements);
         }
         let length = self.layer_length.as_ref().unwrap_or(&self.head_length);
-        if self.head_length < size.0.into() || length.sign() == Sign::Minus {
+        if self.reason.is_some() {
+            return Err(Status::Rejected);
+        }
+        let ends_early = self.end.as_ref().is_some_and(|end| end < length);
+        if self.head_length < size.0.into() || length.sign() == Sign::Minus || ends_early {
             return Err(Status::Malformed);
         }
         let length = length.to_u32().map(Bytes);
@@ -165,6 +178,8 @@ impl<'a, 'p> Run<'a, 'p> {
             Action::NextHeader(name) => self.next_header = Some(name),
             Action::HeadLength(value) => self.head_length = self.value(value)?,
             Action::LayerLength(value) => self.layer_length = Some(self.value(value)?),
+            Action::End(value) => self.end = Some(self.value(value)?),
+            Action::Reject(reason) => self.reason = self.reason.or(Some(reason)),
             Action::Bypass(bypass) => self.bypass = *bypass,
             Action::Write(targets, value) => {
                 let value = self.value(value)?;

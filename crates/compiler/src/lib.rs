@@ -12,9 +12,9 @@
 //! use p3_compiler::{Compiler, MemorySources};
 //!
 //! let sources = MemorySources::single("tiny.p3", "
-//!     lreglen = 3 bytes; creglen = 1 bytes; pset = { tag }; lset = { only };
+//!     lset = { only };
 //!     protocol tag { fields = { kind : 8; } }
-//!     only { ARegisters { kind = IRF[7:0]; } tag t; cellA { mov kind, t.kind; } }
+//!     only { ARegisters { kind : 8; } tag t; cellA { mov kind, t.kind; } }
 //! ");
 //! let build = Compiler::new().build("tiny.p3", &sources);
 //! assert!(build.diagnostics().is_empty());
@@ -28,6 +28,7 @@ mod codec;
 mod compile;
 mod compiled;
 mod cursor;
+mod declared;
 mod diagnostic;
 mod directives;
 mod encoding;
@@ -35,6 +36,9 @@ mod finding;
 mod format;
 mod input;
 mod interpret;
+// For `p3ctl`, and no part of the promised interface.
+#[doc(hidden)]
+pub mod library;
 pub mod limits;
 mod lints;
 mod load;
@@ -45,6 +49,7 @@ mod reach;
 mod render;
 mod report;
 mod secrets;
+mod show;
 mod source;
 mod spec;
 mod syntax;
@@ -60,6 +65,6 @@ pub use diagnostic::{Code, Diagnostic, Excerpt, Place, Severity};
 pub use format::format;
 pub use interpret::{Interpreter, Program};
 pub use lints::{Level, Lints, UnknownWarning, Warnings};
-pub use outline::{Symbol, SymbolKind, outline};
+pub use outline::{Symbol, SymbolKind, body_of, outline};
 pub use render::printable;
 pub use source::{MemorySources, SourceError, SourceFile, Sources, import_path, is_spec};

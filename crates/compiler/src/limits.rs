@@ -4,8 +4,10 @@ use p3_tables::{Bits, Bytes};
 
 /// The size of one source file.
 pub const FILE: Bytes = Bytes(16 << 20);
-/// How deep `if`s, brackets, prefix operators and imports may nest.
+/// How deep branches, calls, brackets, prefix operators and imports may nest.
 pub const NESTING: usize = 128;
+/// The statements and operands that one layer's calls may stand for.
+pub const EXPANSION: usize = 1_000_000;
 /// The width of a field.
 pub const FIELD: Bits = Bits(4096);
 /// The width of a computed value. A literal may be wider.

@@ -9,12 +9,12 @@ use rayon::prelude::*;
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use crate::directives::Directives;
-
 use crate::syntax::ast::{Declaration, Item, Name, Span};
+use crate::syntax::lexer::Kind;
 use crate::syntax::{self, Chunk};
 use crate::{
     Code, Diagnostic, Excerpt, Lints, MemorySources, Place, SourceError, SourceFile, Sources,
-    import_path, limits,
+    import_path, library, limits,
 };
 
 /// Parsed chunks, by the hash of their text.
@@ -104,7 +104,7 @@ impl Loaded {
             memo,
             follows_imports: true,
         };
-        loader.file(root, &|| Place::new(root, 1, 1), 0);
+        loader.file(root, false, &|| Place::new(root, 1, 1), 0);
         loader.loaded
     }
 
@@ -119,13 +119,18 @@ impl Loaded {
             memo,
             follows_imports: false,
         };
-        loader.file(&file.name, &|| Place::new(&file.name, 1, 1), 0);
+        loader.file(&file.name, false, &|| Place::new(&file.name, 1, 1), 0);
         loader.loaded.diagnostics.into_iter().filter(Diagnostic::is_error).collect()
     }
 
     /// Whether an error already reported may be the reason that `name` is unknown.
     pub fn may_have_lost(&self, name: &Name) -> bool {
         self.incomplete || self.lost.contains(name)
+    }
+
+    /// Whether the word for this parameter stands in a declaration that could not be parsed.
+    pub fn may_have_lost_parameter(&self, parameter: Kind) -> bool {
+        self.lost.contains(parameter.text())
     }
 
     pub fn has_lost_names(&self) -> bool {
@@ -147,11 +152,16 @@ impl Loader<'_> {
         self.loaded.diagnostics.push(Diagnostic::new(code.severity(), code, message, place));
     }
 
-    fn file(&mut self, name: &str, named_at: &dyn Fn() -> Place, depth: usize) {
+    /// Reads the file `name`, from the sources or from the library that is built in, and its imports.
+    fn file(&mut self, name: &str, is_built_in: bool, named_at: &dyn Fn() -> Place, depth: usize) {
         let fits = |file: SourceFile| {
             (file.bytes.len() <= limits::FILE.get()).then_some(file).ok_or(SourceError::TooLarge)
         };
-        let source = match self.sources.read(name).and_then(fits) {
+        let source = match if is_built_in {
+            library::read(name)
+        } else {
+            self.sources.read(name).and_then(fits)
+        } {
             Ok(source) if self.seen.insert(source.identity.clone()) => source,
             Ok(_) => return,
             Err(error) => {
@@ -165,7 +175,9 @@ impl Loader<'_> {
             return self.refuse(Code::Limit, message, named_at());
         }
         let (name, text) = (source.name.clone(), source.text());
-        self.loaded.files.push(source);
+        if !is_built_in {
+            self.loaded.files.push(source);
+        }
         if memchr::memchr(0, &text.as_bytes()[..text.len().min(512)]).is_some() {
             return self.refuse(Code::Unreadable, format!("{name} is not text"), named_at());
         }
@@ -187,10 +199,17 @@ impl Loader<'_> {
         }
         for declaration in declarations {
             self.loaded.declarations.push(declaration.clone());
-            if let Item::Import(path, span) = declaration.item()
+            if let Item::Import(import) = declaration.item()
                 && self.follows_imports
             {
-                self.file(&import_path(&file.name, path), &|| declaration.place(*span), depth + 1);
+                let beside = if import.is_built_in { library::FOLDER } else { &file.name };
+                let named_at = || declaration.place(import.span);
+                self.file(
+                    &import_path(beside, &import.path),
+                    is_built_in || import.is_built_in,
+                    &named_at,
+                    depth + 1,
+                );
             }
         }
     }

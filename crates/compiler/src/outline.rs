@@ -1,14 +1,18 @@
 //! What a spec declares, and where. It needs no layer to be checked, so it is there for a spec that
 //! has errors too.
 
-use p3_tables::model::{Cell, Target};
-use p3_tables::{Bits, Bytes};
+use std::mem::{Discriminant, discriminant};
 
-use crate::check::{Constant, Registers, show};
+use p3_tables::model::{Cell, Target};
+use p3_tables::{Bits, Bytes, Format};
+use rustc_hash::FxHashSet;
+
+use crate::check::show;
+use crate::declared::{Constant, Layout, Registers};
 use crate::load::{ChunkMemo, Loaded, Located};
 use crate::report::Report;
 use crate::spec::Spec;
-use crate::syntax::ast::{self, Ident, Item};
+use crate::syntax::ast::{self, Ident, Item, Name};
 use crate::{Lints, MemorySources, Place, SourceFile};
 
 /// A declared name.
@@ -17,7 +21,7 @@ use crate::{Lints, MemorySources, Place, SourceFile};
 pub struct Symbol {
     /// The name.
     pub name: String,
-    /// The protocol of a field; the layer of an instance or of a register that is no input.
+    /// The protocol of a field; the definition of a parameter; the layer of an instance or of a register that is no input.
     pub owner: Option<String>,
     /// Where the name stands in its declaration.
     pub place: Place,
@@ -48,9 +52,26 @@ pub enum SymbolKind {
         width: Bits,
         /// Whether it is marked `secret`.
         secret: bool,
+        /// How it is shown.
+        format: Format,
+        /// Whether it is one of the `options`, which lie behind the fixed size.
+        is_option: bool,
     },
-    /// A layer, with its place in `lset` if it has one.
+    /// A layer, with its place in `lset` if it has one. For a body that has copies there, this is
+    /// the first of them.
     Layer(Option<usize>),
+    /// A layer of `lset` whose body has another name.
+    #[non_exhaustive]
+    Copy {
+        /// Its place in `lset`.
+        place: usize,
+        /// The name of its body, which owns its registers and instances.
+        body: String,
+    },
+    /// A `define`, with its parameters.
+    Definition(Vec<String>),
+    /// A parameter of a `define`.
+    Parameter,
     /// An instance of this protocol.
     Instance(String),
     /// A register.
@@ -75,9 +96,44 @@ pub fn outline(files: &[SourceFile]) -> Vec<Symbol> {
         let loaded = Loaded::new(&root.name, &sources, &ChunkMemo::default());
         let spec = Spec::new(&loaded, &mut Report::new(&loaded, &Lints::default()));
         let mut symbols = Symbols(Vec::new());
-        loaded.declarations.iter().for_each(|at| symbols.declaration(&spec, at));
+        let own: FxHashSet<_> =
+            loaded.declarations.iter().filter(|at| at.file.is_root).filter_map(identity).collect();
+        let is_hidden =
+            |at: &Located| !at.file.is_root && identity(at).is_some_and(|id| own.contains(&id));
+        loaded
+            .declarations
+            .iter()
+            .filter(|at| !is_hidden(at))
+            .for_each(|at| symbols.declaration(&spec, at));
         symbols.0
     })
+}
+
+/// The name that owns the registers and instances of `layer`: that of its body if it is a copy,
+/// and else its own.
+pub fn body_of<'a>(layer: &'a str, symbols: &'a [Symbol]) -> &'a str {
+    let body = symbols.iter().find_map(|symbol| match &symbol.kind {
+        SymbolKind::Copy { body, .. } if symbol.name == layer => Some(body.as_str()),
+        _ => None,
+    });
+    body.unwrap_or(layer)
+}
+
+/// A declaration's kind and name. A spec's own hides a library's that has the same.
+fn identity(at: &Located) -> Option<(Discriminant<Item>, &Name)> {
+    let ident = match at.item() {
+        Item::Const(name, _) => name,
+        Item::Register(register) => &register.name,
+        Item::Definition(body) => &body.name,
+        Item::Protocol(body) => &body.name,
+        Item::Layer(body) => &body.name,
+        Item::Size(..)
+        | Item::Protocols(_)
+        | Item::Pipeline(_)
+        | Item::Import(_)
+        | Item::Link(..) => return None,
+    };
+    Some((discriminant(at.item()), &ident.name))
 }
 
 struct Symbols(Vec<Symbol>);
@@ -104,31 +160,56 @@ impl Symbols {
             Item::Register(register) => self.register(at, register, None, &spec.inputs),
             Item::Protocol(body) => {
                 let Some(protocol) = spec.protocols.get(&body.name.name) else { return };
-                let (layout, size) = (&protocol.layout, protocol.layout.size);
-                let plain = !body.statements.iter().any(ast::Statement::sets_length);
-                let length = layout.length.or(plain.then_some(size));
-                self.add(at, &body.name, None, SymbolKind::Protocol { size, length });
-                for (field, _) in &body.fields {
-                    let Some(&Some(Target { offset, width })) = layout.fields.get(&field.name)
-                    else {
+                let Layout { size, length, fields, .. } = &protocol.layout;
+                self.add(
+                    at,
+                    &body.name,
+                    None,
+                    SymbolKind::Protocol { size: *size, length: *length },
+                );
+                for field in body.all_fields() {
+                    let Some(&Some(Target { offset, width })) = fields.get(&field.name.name) else {
                         continue;
                     };
-                    let secret = body.secrets.iter().any(|secret| secret.name == field.name);
-                    self.add(
-                        at,
-                        field,
-                        Some(&body.name),
-                        SymbolKind::Field { offset, width, secret },
-                    );
+                    let format =
+                        field.format.map_or(Format::default_for(width), |(format, _)| format);
+                    let (secret, is_option) = (field.secret, offset >= size.bits());
+                    let kind = SymbolKind::Field { offset, width, secret, format, is_option };
+                    self.add(at, &field.name, Some(&body.name), kind);
+                }
+            }
+            Item::Definition(body) => {
+                let parameters = body.parameters.iter().map(|own| own.name.to_string()).collect();
+                self.add(at, &body.name, None, SymbolKind::Definition(parameters));
+                for parameter in &body.parameters {
+                    self.add(at, parameter, Some(&body.name), SymbolKind::Parameter);
+                }
+            }
+            Item::Pipeline(_) => {
+                for (place, layer) in spec.layers.iter().enumerate() {
+                    if let Some((_, body)) =
+                        layer.body.filter(|(_, body)| body.name.name != layer.name)
+                    {
+                        let name = Ident { name: layer.name.clone(), span: layer.listed.1 };
+                        self.add(
+                            at,
+                            &name,
+                            None,
+                            SymbolKind::Copy { place, body: body.name.name.to_string() },
+                        );
+                    }
                 }
             }
             Item::Layer(body) => self.layer(spec, at, body),
-            Item::Size(..) | Item::Set(..) | Item::Import(..) => {}
+            Item::Size(..) | Item::Protocols(_) | Item::Import(_) | Item::Link(..) => {}
         }
     }
 
     fn layer(&mut self, spec: &Spec<'_>, at: &Located, body: &ast::Layer) {
-        let place = spec.layers.iter().position(|layer| *layer.name == body.name.name);
+        let place = spec
+            .layers
+            .iter()
+            .position(|layer| layer.body.is_some_and(|(_, own)| std::ptr::eq(own, body)));
         self.add(at, &body.name, None, SymbolKind::Layer(place));
         for cell in Cell::ALL {
             // A library's layer is in no `lset`.

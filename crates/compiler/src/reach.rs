@@ -16,12 +16,13 @@ use rustc_hash::{FxHashMap, FxHashSet};
 use crate::Code;
 use crate::codec::encode;
 use crate::compiled::BuiltLayer;
-use crate::finding::{Finding, Origin, Site};
+use crate::finding::{Finding, Site};
+use crate::load::Located;
 use crate::prove::context::{self, Arrival};
 use crate::prove::examine::{Examined, ReadRegister};
 use crate::report::{Hints, Report};
 use crate::spec::Spec;
-use crate::syntax::ast::{Name, Span};
+use crate::syntax::ast::{Declaration, Name, Span};
 
 /// The most layers that are examined together.
 const CHAIN: usize = 4;
@@ -42,9 +43,10 @@ pub(crate) fn warn(
     // The headers on their way, each with the first layer that may take it and its sender.
     let mut pending: FxHashMap<Name, Vec<(usize, Option<usize>)>> = FxHashMap::default();
     let start = layers.iter().find_map(|layer| layer.heads().next());
-    pending.extend(start.map(|protocol| (protocol.into(), vec![(0, None)])));
+    let starts = start.into_iter().chain(spec.links.values().map(|protocol| protocol.as_str()));
+    pending.extend(starts.map(|protocol| (protocol.into(), vec![(0, None)])));
     let mut arrivals: Vec<Vec<Arrival>> = Vec::new();
-    let mut shared = ProtocolFindings::default();
+    let mut shared = SharedFindings::default();
     for (place, layer) in layers.iter().enumerate() {
         let arrival = |protocol: &str| {
             let ways = pending.get_mut(protocol).into_iter();
@@ -65,12 +67,11 @@ pub(crate) fn warn(
             let way = bypass.resume(place).map(|from| (from, Some(place)));
             pending.entry(next.clone()).or_default().extend(way);
         }
-        for (protocol, _) in layer.heads().zip(&arrivals[place]).filter(|(_, way)| way.any()) {
-            *shared.uses.entry(protocol).or_default() += 1;
-        }
-        for finding in findings(spec, place, layer, examined) {
-            shared.add(spec, place, layer, finding, report);
-        }
+        let arriving = layer.heads().zip(&arrivals[place]).filter(|(_, way)| way.any());
+        let protocols = arriving.filter_map(|(name, _)| spec.protocols.get(&Name::from(name)));
+        let declarations =
+            protocols.map(|protocol| protocol.at).chain(&layer.at).chain(&layer.definitions);
+        shared.add(layer, declarations, findings(spec, place, layer, examined));
     }
     shared.report(report);
 }
@@ -109,15 +110,16 @@ fn in_context(
 /// Warns that no packet reaches the layer at `place`.
 fn unreached(spec: &Spec<'_>, place: usize, report: &mut Report<'_>) {
     let layer = &spec.layers[place];
-    // Heads that nothing names have had a warning each.
-    if layer.has_named_head
-        && let Some((at, body)) = layer.body
-    {
-        let message = format!("no packet reaches the layer `{}`", layer.name);
-        let help = "earlier layers take its headers, bypass it, or never get to name them";
-        let finding = Finding::new(Code::DeadLayer, body.name.span, message).help(help);
-        report.add(at, &finding, &Hints::default());
+    let Some((at, body)) = layer.body else { return };
+    let is_written_out = at.file.is_root && body.name.name == layer.name;
+    // Then each of its heads has had a warning that nothing names it.
+    if is_written_out && !layer.has_named_head || body.instances.is_empty() {
+        return;
     }
+    let (at, span) = if is_written_out { (at, body.name.span) } else { layer.listed };
+    let message = format!("no packet reaches the layer `{}`", layer.name);
+    let help = "earlier layers take its headers, bypass it, or never get to name them";
+    report.add(at, &Finding::new(Code::DeadLayer, span, message).help(help), &Hints::default());
 }
 
 /// The warnings for what `examined` found in the layer at `place`, less those that another
@@ -161,45 +163,46 @@ fn findings(
     dead.chain(&examined.past_end).cloned().chain(unwritten).collect()
 }
 
-/// Findings in protocols, which stand only if every layer that takes the protocol has them.
+/// A declaration, told from others by its address.
+type DeclarationId = *const Declaration;
+
+/// Findings that wait for all the layers. A protocol, a definition or a layer's body can be part
+/// of many layers, and what is said of its text stands only if each of them has the finding.
 #[derive(Default)]
-struct ProtocolFindings<'a> {
-    /// For each protocol, the number of layers at which it arrives as a head.
-    uses: FxHashMap<&'a str, usize>,
-    /// For each finding in a protocol, the layers that have it.
-    counts: FxHashMap<(&'a str, Span, Code), FxHashSet<usize>>,
-    found: Vec<(&'a str, &'a BuiltLayer, Finding)>,
+struct SharedFindings<'a> {
+    /// For each declaration, the number of layers that run it.
+    uses: FxHashMap<DeclarationId, usize>,
+    /// For each finding, the number of layers that have it.
+    counts: FxHashMap<(DeclarationId, Span, Code), usize>,
+    found: Vec<(&'a Located, Finding)>,
 }
 
-impl<'a> ProtocolFindings<'a> {
-    /// Holds `finding` back if it needs every layer that takes its protocol to agree, and otherwise
-    /// reports it at once.
+impl<'a> SharedFindings<'a> {
+    /// Takes in the `findings` of a layer that runs `declarations`.
     fn add(
         &mut self,
-        spec: &'a Spec<'_>,
-        place: usize,
         layer: &'a BuiltLayer,
-        finding: Finding,
-        report: &mut Report<'_>,
+        declarations: impl Iterator<Item = &'a Located>,
+        findings: Vec<Finding>,
     ) {
-        match (finding.site.origin, spec.layers[place].body) {
-            (Origin::Protocol(line), Some((_, body))) if finding.code != Code::PastEnd => {
-                let protocol = body.instances[line as usize].protocol.name.as_str();
-                self.counts
-                    .entry((protocol, finding.site.span, finding.code))
-                    .or_default()
-                    .insert(place);
-                self.found.push((protocol, layer, finding));
-            }
-            _ => layer.add(&finding, &Hints::default(), report),
+        declarations.for_each(|at| *self.uses.entry(at.declaration()).or_default() += 1);
+        let mut seen = FxHashSet::default();
+        for finding in findings {
+            let Some(at) = layer.origin(finding.site) else { continue };
+            let key = (std::ptr::from_ref(at.declaration()), finding.site.span, finding.code);
+            *self.counts.entry(key).or_default() += usize::from(seen.insert(key));
+            self.found.push((at, finding));
         }
     }
 
     fn report(self, report: &mut Report<'_>) {
-        for (protocol, layer, finding) in &self.found {
-            let layers = &self.counts[&(*protocol, finding.site.span, finding.code)];
-            if self.uses.get(protocol) == Some(&layers.len()) {
-                layer.add(finding, &Hints::default(), report);
+        for (at, finding) in &self.found {
+            let id = std::ptr::from_ref(at.declaration());
+            let is_unanimous =
+                self.uses.get(&id) == self.counts.get(&(id, finding.site.span, finding.code));
+            // That one says what can happen, so one layer is enough.
+            if is_unanimous || finding.code == Code::PastEnd {
+                report.add(at, finding, &Hints::default());
             }
         }
     }

@@ -13,6 +13,7 @@ use crate::{Code, Diagnostic, Level, Lints, Place, Severity, limits};
 pub(crate) struct Hints<'a> {
     pub values: Vec<&'a Name>,
     pub protocols: Vec<&'a Name>,
+    pub definitions: Vec<&'a Name>,
 }
 
 pub(crate) struct Report<'a> {
@@ -107,7 +108,8 @@ impl<'a> Report<'a> {
     pub fn finish(mut self) -> Vec<Diagnostic> {
         let files = &self.loaded.files;
         self.diagnostics.sort_by_cached_key(|Diagnostic { place, .. }| {
-            (files.iter().position(|file| file.name == place.file), place.line, place.column)
+            let file = files.iter().position(|file| file.name == place.file);
+            (file.unwrap_or(files.len()), place.file.clone(), place.line, place.column)
         });
         if let Some(last) = self.diagnostics.last_mut()
             && self.errors.max(self.warnings) > limits::DIAGNOSTICS
@@ -124,15 +126,16 @@ fn suggestion(unknown: &Unknown, hints: &Hints<'_>) -> Option<String> {
         Namespace::Nowhere => (&unknown.name, &[][..]),
         Namespace::Values => (&unknown.name, hints.values.as_slice()),
         Namespace::Protocols => (&unknown.name, hints.protocols.as_slice()),
+        Namespace::Definitions => (&unknown.name, hints.definitions.as_slice()),
     };
-    let is_protocol = matches!(unknown.also, Namespace::Protocols);
+    let is_value = !matches!(unknown.also, Namespace::Protocols | Namespace::Definitions);
     let near =
         nearest(name, unknown.nearest.iter().chain(further.iter().copied()).map(Name::as_str));
     match (near, name.rsplit_once('-')) {
         (Some(near), _) if near.contains('-') || !name.contains('-') => {
             Some(format!("did you mean `{near}`?"))
         }
-        (_, Some((left, right))) if !is_protocol => Some(format!(
+        (_, Some((left, right))) if is_value => Some(format!(
             "a hyphen is part of a name; subtraction needs a space: `{left} - {right}`"
         )),
         _ if further.contains(&name) => {

@@ -4,7 +4,7 @@
 
 use num_bigint::BigInt;
 use p3_tables::model::{Bypass, HeadIndex, Register, Relation, Target};
-use p3_tables::{Bits, Bytes};
+use p3_tables::{Bits, Bytes, Format};
 use serde::{Deserialize, Serialize};
 
 use crate::finding::Site;
@@ -46,6 +46,10 @@ pub(crate) struct Instance {
     pub size: Bytes,
     /// Its length. A head's starts as its size, and its protocol's statements may then set it.
     pub length: Bytes,
+    /// Whether its protocol names fields behind the fixed size.
+    pub has_options: bool,
+    /// The fields that say how they are shown.
+    pub formats: Vec<(Target, Format)>,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -73,6 +77,10 @@ pub(crate) enum Action {
     NextHeader(Name),
     HeadLength(Value),
     LayerLength(Value),
+    /// Where the datagram ends, from the layer's first byte.
+    End(Value),
+    /// Stops the parse for this reason. No later statement runs.
+    Reject(Name),
     Bypass(Bypass),
     /// `set` or `mov`. The first target takes the top bits, and is written first.
     Write(Vec<Target>, Value),
@@ -119,7 +127,7 @@ pub(crate) enum Comparator {
 
 /// A whole number, computed exactly: an atom, then each step in turn. Widths were checked, so
 /// `int`, `bits` and `hexes` leave no trace.
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct Value {
     pub atom: Atom,
     pub steps: Vec<Step>,
@@ -142,7 +150,7 @@ impl From<Atom> for Value {
     }
 }
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) enum Atom {
     Constant(BigInt),
     /// The offset counts from the instance's first bit on the wire.
@@ -158,7 +166,7 @@ pub(crate) enum Atom {
     Length(InstanceId),
 }
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) enum Step {
     Slice {
         low: Bits,

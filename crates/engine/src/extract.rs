@@ -19,7 +19,8 @@ pub enum Column {
     Offset(LayerHandle),
     /// The first byte that no recorded layer holds.
     End,
-    /// The status's [number](p3_tables::Status::number): 0 for ok, 1 truncated and 2 malformed.
+    /// The status's [number](p3_tables::Status::number): 0 for ok, 1 truncated, 2 malformed and
+    /// 4 rejected.
     Status,
 }
 

@@ -24,9 +24,8 @@
 
 use std::collections::BTreeMap;
 
-use rustc_hash::FxHashMap;
-
 use p3_tables::load::Window;
+use rustc_hash::FxHashMap;
 
 /// Where a walk goes next.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]

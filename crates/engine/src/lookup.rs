@@ -11,8 +11,9 @@
 //! For example, a node with cases for the EtherTypes 0x0800, 0x86dd and 0x8100 gets 16 homes. The
 //! spare slots repeat its first case. The key 0x0806 equals no slot's key, and takes the default.
 
-use crate::graph::{Graph, Link, Node};
 use p3_tables::load::{Inputs, Window};
+
+use crate::graph::{Graph, Link, Node};
 
 /// A [`Link`] in 32 bits: an action if [`ACTION`] is set, else a node.
 pub(crate) type Packed = u32;

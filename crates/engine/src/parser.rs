@@ -44,6 +44,8 @@ pub(crate) struct Stage {
     pub previous: Vec<Place>,
     /// For each of its exits.
     pub routes: Vec<Route>,
+    /// For each of its reasons for rejecting, that reason's place among the release's.
+    pub reasons: Vec<usize>,
 }
 
 /// How much of a [`Parser`] runs as machine code. The table engine runs the rest.
@@ -88,9 +90,11 @@ impl Parser {
         let inputs_at = RAN + (release.layers().len() + 1).div_ceil(64);
         let (mut stages, mut station, mut at) = (Vec::<Stage>::new(), DONE + 1, inputs_at);
         for (place, layer) in release.layers().iter().enumerate() {
+            let numbered = |reason| release.reasons().partition_point(|other| other < reason);
+            let reasons = layer.reasons().iter().map(numbered).collect();
             let layer = prepared
                 .entry(layer.digest())
-                .or_insert_with(|| Arc::new(Prepared::new(layer.tables())))
+                .or_insert_with(|| Arc::new(Prepared::new(layer)))
                 .clone();
             let locate = |(nth, &(cell, word))| match stages.last() {
                 Some(before) => before
@@ -118,6 +122,7 @@ impl Parser {
                 previous_ran,
                 previous,
                 routes: Vec::new(),
+                reasons,
             });
             (station, at) = (station + heads, at + words);
         }

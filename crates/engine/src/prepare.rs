@@ -4,17 +4,18 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::OnceLock;
 
+use p3_tables::extension::{self, ExtendedTables, Extension};
+use p3_tables::load::{Load, Loads, PreviousWords, Window, window_ending_at};
 use p3_tables::model::{
-    Bypass, Cell, Command, Entry, HeadIndex, LayerTables, Length, NextIndex, Operand, Relation,
-    Row, Segment, Source, Target,
+    Bypass, Cell, Command, Entry, HeadIndex, Length, NextIndex, Operand, Relation, Row, Segment,
+    Source, Target,
 };
-use p3_tables::{Bits, Bytes};
+use p3_tables::{Bits, Bytes, Layer};
 use rustc_hash::FxHashMap;
 
 use crate::graph::{Graph, Pattern, Want};
 use crate::lookup::Lookup;
 use crate::native::Code;
-use p3_tables::load::{Load, Loads, PreviousWords, Window, window_ending_at};
 
 #[derive(Debug)]
 pub(crate) struct Prepared {
@@ -57,8 +58,13 @@ pub(crate) struct Action {
     pub constants: Vec<(usize, u64)>,
     pub moves: Vec<Move>,
     pub flags: Vec<Flag>,
+    pub totals: Vec<Total>,
+    /// -1 if the action rejects, so that native code hands the packet back as it does a malformed one.
     pub length: Sum,
     pub head_length: Option<Sum>,
+    pub end: Option<Sum>,
+    /// A place in [`Layer::reasons`].
+    pub reject: Option<usize>,
     /// A place in [`Prepared::exits`].
     pub exit: usize,
 }
@@ -84,16 +90,29 @@ pub(crate) struct Flag {
     pub to: Spot,
 }
 
+/// Bits of a sum that go to one stored word: `(constant + Σ factor × load) >> low & mask`, in
+/// arithmetic that wraps.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub(crate) struct Total {
+    pub constant: u64,
+    pub parts: Vec<(u64, Load)>,
+    pub low: u8,
+    pub mask: u64,
+    pub to: Spot,
+}
+
+/// A number of bytes.
 #[derive(Debug, PartialEq)]
 pub(crate) enum Sum {
     /// The constant plus each factor times its load. It cannot overflow.
     Narrow(i64, Vec<(i64, Load)>),
-    /// The tables' terms: scale, factor and source.
-    Wide(Vec<(u16, i64, Option<Loads>)>),
+    /// The tables' own terms, and the loads of each one's source.
+    Wide(Length, Vec<Loads>),
 }
 
 impl Prepared {
-    pub fn new(tables: &LayerTables) -> Self {
+    pub fn new(source: &Layer) -> Self {
+        let tables = source.extended_tables();
         let words = |cell: Cell| {
             let registers = tables.cell(cell).registers.iter();
             registers.flat_map(move |r| {
@@ -110,7 +129,12 @@ impl Prepared {
             exits: vec![none],
             code: OnceLock::new(),
         };
-        let mut preparer = Preparer { tables, layer, exits: FxHashMap::from_iter([(none, 0)]) };
+        let mut preparer = Preparer {
+            tables,
+            reasons: source.reasons(),
+            layer,
+            exits: FxHashMap::from_iter([(none, 0)]),
+        };
         for (index, head) in tables.indexed_heads() {
             let cells = Cell::ALL
                 .into_iter()
@@ -123,7 +147,8 @@ impl Prepared {
 }
 
 struct Preparer<'a> {
-    tables: &'a LayerTables,
+    tables: &'a ExtendedTables,
+    reasons: &'a [String],
     layer: Prepared,
     exits: FxHashMap<(Option<NextIndex>, Bypass), usize>,
 }
@@ -144,18 +169,18 @@ impl Preparer<'_> {
                 self.layer.exits.len() - 1
             });
             let action = *numbers.entry((row.entry, exit)).or_insert_with(|| {
-                actions.push(self.action(
-                    cell,
-                    &self.tables.cell(cell).entries[row.entry.get()],
-                    exit,
-                ));
+                actions.push(self.action(cell, self.tables.entry(cell, row.entry), exit));
                 actions.len() as u32 - 1
             });
             patterns.push((self.wants(row, &mut windows), action));
         }
         if rows.iter().all(|row| !row.tests.is_empty()) {
             let length = Length::fixed(self.tables.heads[head.get()].size());
-            actions.push(self.action(cell, &Entry { length, ..Entry::default() }, 0));
+            actions.push(self.action(
+                cell,
+                (&Entry { length, ..Entry::default() }, &Extension::default()),
+                0,
+            ));
         }
         let graph = Graph::new(&windows.all, &patterns, actions.len() as u32 - 1);
         Program { lookup: Lookup::new(&graph), graph, actions }
@@ -190,7 +215,7 @@ impl Preparer<'_> {
         spots
     }
 
-    fn action(&mut self, cell: Cell, entry: &Entry, exit: usize) -> Action {
+    fn action(&mut self, cell: Cell, (entry, more): (&Entry, &Extension), exit: usize) -> Action {
         let (mut constants, mut moves, mut flags) =
             (BTreeMap::<usize, u64>::new(), Vec::new(), Vec::new());
         for command in &entry.commands {
@@ -218,33 +243,62 @@ impl Preparer<'_> {
                 }
             }
         }
-        let (length, head_length) =
-            (self.sum(&entry.length), entry.head_length.as_ref().map(|l| self.sum(l)));
+        let reject =
+            more.reject.as_ref().map(|own| self.reasons.partition_point(|other| other < own));
         Action {
             constants: constants.into_iter().collect(),
             moves,
             flags,
-            length,
-            head_length,
+            totals: more.sums.iter().flat_map(|sum| self.totals(cell, sum)).collect(),
+            length: if reject.is_some() {
+                Sum::Narrow(-1, Vec::new())
+            } else {
+                self.sum(&entry.length)
+            },
+            head_length: entry.head_length.as_ref().map(|length| self.sum(length)),
+            end: more.end.as_ref().map(|end| self.sum(end)),
+            reject,
             exit,
         }
     }
 
+    /// `sum`, as a total for each stored word that it writes.
+    fn totals(&mut self, cell: Cell, sum: &extension::Sum) -> Vec<Total> {
+        let (mut constant, mut parts) = (0_u64, Vec::new());
+        for term in &sum.value.0 {
+            let factor = (term.factor as u64).checked_shl(32 * u32::from(term.scale)).unwrap_or(0);
+            match term.source {
+                Some(source) => parts.extend(
+                    self.loads(source).into_iter().map(|(load, low)| (factor << low.0, load)),
+                ),
+                None => constant = constant.wrapping_add(factor),
+            }
+        }
+        let total = |(to, low, width): (Spot, Bits, Bits)| Total {
+            constant,
+            parts: parts.clone(),
+            low: (sum.low + low).0 as u8,
+            mask: width.mask(),
+            to,
+        };
+        self.spots(cell, sum.target).into_iter().map(total).collect()
+    }
+
     fn sum(&mut self, length: &Length) -> Sum {
-        let terms: Vec<_> =
-            length.0.iter().map(|t| (t.scale, t.factor, t.source.map(|s| self.loads(s)))).collect();
+        let sources = length.0.iter().map(|term| term.source.map(|source| self.loads(source)));
+        let sources: Vec<Loads> = sources.map(Option::unwrap_or_default).collect();
         let size = |term: &p3_tables::model::Term| {
             u128::from(term.factor.unsigned_abs()) << term.source.map_or(0, |s| s.width.0)
         };
         if length.0.iter().any(|term| term.scale > 0)
             || length.0.iter().map(size).sum::<u128>() >= 1 << 62
         {
-            return Sum::Wide(terms);
+            return Sum::Wide(length.clone(), sources);
         }
-        let constant =
-            terms.iter().filter(|(.., source)| source.is_none()).map(|(_, factor, _)| factor).sum();
-        let parts = terms.iter().flat_map(|(_, factor, source)| {
-            source.iter().flatten().map(move |&(load, low)| (factor << low.0, load))
+        let constants = length.0.iter().filter(|term| term.source.is_none());
+        let constant = constants.map(|term| term.factor).sum();
+        let parts = length.0.iter().zip(&sources).flat_map(|(term, loads)| {
+            loads.iter().map(|&(load, low)| (term.factor << low.0, load))
         });
         Sum::Narrow(constant, parts.collect())
     }

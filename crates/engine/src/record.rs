@@ -3,9 +3,9 @@
 //! | word | holds |
 //! | --- | --- |
 //! | [`LINK`] | the first word of the next record in the same station's queue |
-//! | [`PROGRESS`] | the offset (low 32 bits), the pending header's id (16) and the status (16) |
+//! | [`PROGRESS`] | the offset (low 32 bits), the pending header's id (16), the status (4) and the reason for rejecting (12) |
 //! | [`DATA`] | the packet's address, for native code |
-//! | [`SIZE`] | the packet's length (low 32 bits), and its place in the batch |
+//! | [`SIZE`] | the packet's length, less what lies past an `end` (low 32 bits), and its place in the batch |
 //! | from [`RAN`] | a bit for the inputs, always set, then a bit for each layer that was recorded |
 //! | then | the words of the inputs that the first layer reads |
 //! | then, for each layer | its offset (low 32 bits) and its head; then its stored register words |
@@ -38,6 +38,17 @@ impl Progress {
         Self(self.0 | u64::from(status.number()) << 48)
     }
 
+    /// Stopped for the reason at this place in [`Release::reasons`](p3_tables::Release::reasons).
+    pub fn rejected(self, reason: usize) -> Self {
+        Self(self.stopped(Status::Rejected).0 | (reason as u64) << 52)
+    }
+
+    /// What was given to [`rejected`](Self::rejected), if the packet was.
+    #[inline]
+    pub fn reason(self) -> Option<usize> {
+        (self.status() == Status::Rejected).then_some((self.0 >> 52) as usize)
+    }
+
     #[inline]
     pub fn offset(self) -> Bytes {
         Bytes(self.0 as u32)
@@ -50,7 +61,7 @@ impl Progress {
 
     #[inline]
     pub fn status(self) -> Status {
-        Status::from_number((self.0 >> 48) as u8).unwrap_or(Status::Malformed)
+        Status::from_number((self.0 >> 48) as u8 & 0xf).unwrap_or(Status::Malformed)
     }
 }
 

@@ -128,6 +128,12 @@ impl<'a> PacketResult<'a> {
         self.progress().status()
     }
 
+    /// Why it was rejected, as a place in [`Release::reasons`](p3_tables::Release::reasons).
+    #[inline]
+    pub fn reason(self) -> Option<usize> {
+        self.progress().reason()
+    }
+
     /// The first byte that no recorded layer holds.
     #[inline]
     pub fn offset(self) -> Bytes {
@@ -229,6 +235,7 @@ impl<'a> PacketResult<'a> {
         let release = self.parser.release();
         let next = self.next_header().and_then(|header| release.header_name(header));
         let mut parsed = Parsed::new(self.status(), self.offset(), next.map(str::to_owned));
+        parsed.reason = self.reason().map(|reason| release.reasons()[reason].clone());
         parsed.layers.extend(self.layers().map(|layer| {
             let header = &release.layers()[layer.place].tables().heads[layer.head().get()].protocol;
             let mut named = ParsedLayer::new(

@@ -220,10 +220,17 @@ impl Choice<Sum> {
         }
     }
 
-    /// Whether the two come to different numbers, which different sums need not. `effort` is for
-    /// showing that they are always the same sum, which saves the adders.
-    pub fn differs_in_value(&self, circuit: &mut Circuit, other: &Self, effort: Effort) -> Bit {
+    /// Whether `given` holds and the two come to different numbers, which different sums need not.
+    /// `effort` is for showing that they are always the same sum, which saves the adders.
+    pub fn differs_in_value(
+        &self,
+        circuit: &mut Circuit,
+        other: &Self,
+        given: Bit,
+        effort: Effort,
+    ) -> Bit {
         let in_form = self.differs(circuit, other);
+        let in_form = circuit.and(given, in_form);
         if circuit.can_hold(in_form, effort) == Ok(false) {
             return Bit::FALSE;
         }

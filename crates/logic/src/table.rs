@@ -10,9 +10,9 @@
 use std::collections::BTreeMap;
 
 use num_bigint::BigInt;
+use p3_tables::extension::{ExtendedTables, Extension};
 use p3_tables::model::{
-    Bypass, Cell, Command, Entry, HeadIndex, LayerTables, Length, Operand, Relation, Row, Segment,
-    Source,
+    Bypass, Cell, Command, Entry, HeadIndex, Length, Operand, Relation, Row, Segment, Source,
 };
 use p3_tables::{Bits, Bytes};
 use rustc_hash::FxHashMap;
@@ -61,7 +61,8 @@ impl Inputs for FreeInputs {
     }
 }
 
-/// What a cell has done. Only the registers count in cells B0 and B1.
+/// What a cell has done. Only the registers count in cells B0 and B1, and only the reason where
+/// cell A rejects.
 #[derive(Clone, Debug)]
 pub struct Effect<'a> {
     /// Its register file, up to the last declared bit.
@@ -76,13 +77,42 @@ pub struct Effect<'a> {
     pub length: Choice<Sum>,
     /// Whether the head's length is below its fixed size.
     pub short: Bit,
+    /// Where the datagram ends, if the cell says.
+    pub end: Choice<Option<Sum>>,
+    /// Why the packet is rejected, if it is.
+    pub reason: Choice<Option<&'a str>>,
 }
 
 impl Effect<'_> {
+    /// Whether the parse stops as `rejected`.
+    pub fn is_rejected(&self) -> Bit {
+        !self.reason.is(&None)
+    }
+
     /// Whether the lengths stop the parse as `malformed`.
     pub fn is_malformed(&self, circuit: &mut Circuit) -> Bit {
         let negative = self.length.test(circuit, |circuit, sum| sum.is_negative(circuit));
-        circuit.or(self.short, negative)
+        let ends_early = self.end.test(circuit, |circuit, end| match end {
+            Some(end) => {
+                self.length.test(circuit, |c, sum| (end.clone() - sum.clone()).is_negative(c))
+            }
+            None => Bit::FALSE,
+        });
+        let broken = circuit.or(self.short, negative);
+        let broken = circuit.or(broken, ends_early);
+        circuit.and(broken, !self.is_rejected())
+    }
+
+    /// Whether the layer is recorded, given a packet that is long enough.
+    pub fn is_sound(&self, circuit: &mut Circuit) -> Bit {
+        let malformed = self.is_malformed(circuit);
+        circuit.and(!malformed, !self.is_rejected())
+    }
+
+    /// Whether the cell gives an end, and that end, which is 0 if it gives none.
+    pub fn end(&self, circuit: &mut Circuit) -> (Bit, Choice<Sum>) {
+        let ends = self.end.iter().map(|(end, case)| (case, end.clone().unwrap_or_default()));
+        (!self.end.is(&None), Choice::of_cases(circuit, ends))
     }
 }
 
@@ -99,7 +129,7 @@ pub struct CellRun<'a> {
 pub fn run_cell<'a>(
     circuit: &mut Circuit,
     inputs: &mut dyn Inputs,
-    tables: &'a LayerTables,
+    tables: &'a ExtendedTables,
     cell: Cell,
     head: HeadIndex,
 ) -> CellRun<'a> {
@@ -111,8 +141,9 @@ pub fn run_cell<'a>(
     let firsts = reader.circuit.first_of(&matches);
 
     let mut nexts = FxHashMap::default();
+    let (no_end, no_reason) = (Choice::of(None), Choice::of(None));
     let mut effect = |row: &Row| {
-        let entry = &own.entries[row.entry.get()];
+        let (entry, more) = tables.entry(cell, row.entry);
         let next = row.next.map(|next| tables.next_headers[next.get()].as_str());
         let (skips, stops) = match row.bypass {
             Bypass::None => (Bit::FALSE, Bit::FALSE),
@@ -120,12 +151,20 @@ pub fn run_cell<'a>(
             Bypass::All => (Bit::FALSE, Bit::TRUE),
         };
         Effect {
-            registers: reader.registers(entry, width),
+            registers: reader.registers(entry, more, width),
             next: nexts.entry(row.next).or_insert_with(|| Choice::of(next)).clone(),
             skips,
             stops,
             length: reader.length(&entry.length),
             short: entry.head_length.as_ref().map_or(Bit::FALSE, |length| reader.is_short(length)),
+            end: more
+                .end
+                .as_ref()
+                .map_or_else(|| no_end.clone(), |end| Choice::of(Some(reader.sum(end)))),
+            reason: more
+                .reject
+                .as_deref()
+                .map_or_else(|| no_reason.clone(), |reason| Choice::of(Some(reason))),
         }
     };
     // A row that matches everything is the default, and those below it do nothing.
@@ -138,12 +177,18 @@ pub fn run_cell<'a>(
         stops: Bit::FALSE,
         length: Choice::of(BigInt::from(size.0).into()),
         short: Bit::FALSE,
+        end: no_end,
+        reason: no_reason,
     });
     let cases = || firsts.iter().copied().zip(&cases);
     let registers: Vec<_> = cases().map(|(case, e)| (case, e.registers.as_slice())).collect();
     let nexts: Vec<_> = cases().map(|(case, effect)| (case, &effect.next)).collect();
     let lengths: Vec<_> = cases().map(|(case, effect)| (case, &effect.length)).collect();
+    let ends: Vec<_> = cases().map(|(case, effect)| (case, &effect.end)).collect();
+    let reasons: Vec<_> = cases().map(|(case, effect)| (case, &effect.reason)).collect();
     let effect = Effect {
+        end: Choice::select(circuit, &ends, &default.end),
+        reason: Choice::select(circuit, &reasons, &default.reason),
         registers: circuit.select_word(&registers, &default.registers),
         next: Choice::select(circuit, &nexts, &default.next),
         skips: circuit.select(cases().map(|(case, effect)| (case, effect.skips)), default.skips),
@@ -175,8 +220,8 @@ impl<'a> RowReader<'a, '_> {
         self.circuit.all(demands)
     }
 
-    /// The `width` bits of the register file after the entry's commands.
-    fn registers(&mut self, entry: &Entry, width: usize) -> Word {
+    /// The `width` bits of the register file after the entry's commands and sums.
+    fn registers(&mut self, entry: &Entry, more: &Extension, width: usize) -> Word {
         let mut file = vec![Bit::FALSE; width];
         for command in &entry.commands {
             let value = match *command {
@@ -194,6 +239,12 @@ impl<'a> RowReader<'a, '_> {
                 }
             };
             file[command.target().offset.get()..][..value.len()].copy_from_slice(&value);
+        }
+        for sum in &more.sums {
+            let (mut word, negative) = self.sum(&sum.value).bits(self.circuit);
+            word.resize((sum.low + sum.target.width).get(), negative);
+            file[sum.target.offset.get()..sum.target.end().get()]
+                .copy_from_slice(&word[sum.low.get()..]);
         }
         file
     }

@@ -5,7 +5,7 @@
 //! rows are found afterwards, by trying each in turn on those inputs.
 
 use crate::load::{Inputs, PreviousWords};
-use crate::model::{Bypass, Cell, LayerTables, Row, Target};
+use crate::model::{Bypass, Cell, LayerTables, Row, Segment, Target};
 use crate::{Bits, Bytes, Parsed, ParsedLayer, RegisterValue, Release, Setup, Status};
 
 /// A row that decided something for a packet.
@@ -34,13 +34,9 @@ struct Previous(RegisterValue);
 impl Previous {
     /// The files that a layer with these `tables` left behind when it gave `recorded`.
     fn left_by(tables: &LayerTables, recorded: &ParsedLayer) -> Self {
-        let placed = Cell::ALL.into_iter().flat_map(|cell| {
-            let base = cell.base(tables.register_file);
-            let registers = tables.cell(cell).registers.iter();
-            registers.map(move |register| Target {
-                offset: base + register.bits.offset,
-                ..register.bits
-            })
+        let placed = tables.registers().map(|(cell, register)| Target {
+            offset: cell.base(tables.register_file) + register.bits.offset,
+            ..register.bits
         });
         let mut words = vec![0; (3 * tables.register_file.get()).div_ceil(8)];
         for (bits, (_, value)) in placed.zip(&recorded.registers) {
@@ -49,23 +45,21 @@ impl Previous {
         Self(RegisterValue::from_words(words))
     }
 
-    /// Whether `row` matches `packet`, which starts at the layer's first byte.
-    fn matches(&self, row: &Row, packet: &[u8], register_file: Bytes) -> bool {
-        row.tests.iter().all(|test| {
-            let mut needed = PreviousWords::default();
-            let loads = needed.loads(test.segment, register_file);
-            let word = |&(cell, word): &(Cell, usize)| {
-                self.0.word_at(cell.base(register_file) + Bits(64 * word as u32))
-            };
-            let previous: Vec<u64> = needed.0.iter().map(word).collect();
-            Inputs { packet, previous: &previous }.value(&loads) == test.value
-        })
+    /// The value of `segment`, where `packet` starts at the layer's first byte.
+    fn read(&self, segment: Segment, packet: &[u8], register_file: Bytes) -> u64 {
+        let mut needed = PreviousWords::default();
+        let loads = needed.loads(segment, register_file);
+        let word = |&(cell, word): &(Cell, usize)| {
+            self.0.word_at(cell.base(register_file) + Bits(64 * word as u32))
+        };
+        let previous: Vec<u64> = needed.0.iter().map(word).collect();
+        Inputs { packet, previous: &previous }.value(&loads)
     }
 }
 
 impl Release {
     /// The rows that `packet` matched when it gave `parsed` under `setup`. A layer that stopped the
-    /// parse over a length is there with its row of cell A.
+    /// parse over a length or a `reject` is there with its row of cell A.
     pub fn matched_rows(&self, packet: &[u8], setup: &Setup, parsed: &Parsed) -> Vec<MatchedRow> {
         let manifest = self.manifest();
         let inputs = setup.resolve(&manifest.protocols, &manifest.inputs).unwrap_or_default();
@@ -74,11 +68,12 @@ impl Release {
         let stopped_at = parsed.next_header.as_ref().filter(|_| parsed.status != Status::Ok);
         let stopped = stopped_at.map(|header| (header, parsed.offset, None));
         let (mut matched, mut from, mut after_last) = (Vec::new(), Some(0), 0);
+        let mut datagram = packet;
         for (header, offset, recorded) in recorded.chain(stopped) {
             let taker = self.header_id(header).zip(from).and_then(|(id, at)| self.taker(id, at));
             let Some((layer, head)) = taker else { break };
-            let tables = self.layers()[layer].tables();
-            let packet = packet.get(offset.get()..).unwrap_or_default();
+            let tables = self.layers()[layer].extended_tables();
+            let packet = datagram.get(offset.get()..).unwrap_or_default();
             if packet.len() < tables.heads[head.get()].size().get() {
                 break;
             }
@@ -88,12 +83,19 @@ impl Release {
             }
             let cells = if recorded.is_some() { &Cell::ALL[..] } else { &[Cell::A] };
             let mut bypass = Bypass::None;
+            let read = |segment| previous.read(segment, packet, tables.register_file);
+            let matches = |row: &Row| row.tests.iter().all(|test| read(test.segment) == test.value);
             for &cell in cells {
                 let (first, rows) = tables.rows(cell, head);
-                let matches = |row| previous.matches(row, packet, tables.register_file);
-                if let Some(row) = rows.iter().position(matches) {
-                    bypass = if cell == Cell::A { rows[row].bypass } else { bypass };
-                    matched.push(MatchedRow { layer, cell, row: first + row });
+                let Some(row) = rows.iter().position(matches) else { continue };
+                matched.push(MatchedRow { layer, cell, row: first + row });
+                if cell == Cell::A {
+                    bypass = rows[row].bypass;
+                }
+                if let Some(end) = &tables.entry(cell, rows[row].entry).1.end {
+                    let end =
+                        end.evaluate(|_, segment| read(segment)).clamp(0, packet.len() as i64);
+                    datagram = datagram.get(..offset.get() + end as usize).unwrap_or(datagram);
                 }
             }
             previous = recorded.map(|layer| Previous::left_by(tables, layer)).unwrap_or_default();

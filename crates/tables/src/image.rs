@@ -3,13 +3,13 @@
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
-use crate::{InvalidTables, Layer, Manifest, Release, envelope};
+use crate::{InvalidTables, Layer, Release, Unlinked, envelope};
 
 const MAGIC: &[u8; 8] = b"\x89P3IMG\r\n";
 
-/// The newest format of images and manifests that this version reads. Format 2 adds secrets; a
-/// release that has none is written in format 1.
-pub const IMAGE_VERSION: u32 = 2;
+/// The newest format of images and manifests that this version reads. Format 2 adds secrets, and
+/// format 3 the [additions](crate::extension). A release is written in the oldest that can hold it.
+pub const IMAGE_VERSION: u32 = 3;
 
 /// Why bytes are not an image, a layer or a manifest.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -42,7 +42,7 @@ pub fn is_image(bytes: &[u8]) -> bool {
 impl Release {
     /// The release as a versioned, checksummed file.
     pub fn to_image(&self) -> Vec<u8> {
-        let mut image = envelope::begin(MAGIC, self.manifest().version());
+        let mut image = envelope::begin(MAGIC, self.version());
         let mut seen = HashSet::new();
         let layers = self.layers().iter().filter(|layer| seen.insert(layer.digest()));
         for part in [self.encoded_manifest()].into_iter().chain(layers.map(|l| l.encoded())) {
@@ -61,14 +61,15 @@ impl Release {
             Some((1..=IMAGE_VERSION, None)) | None => return Err(ImageError::Checksum),
             Some((other, _)) => return Err(ImageError::Version(other)),
         };
-        let manifest = Manifest::decode(take_part(&mut body)?)?;
+        let unlinked = Unlinked::decode(take_part(&mut body)?)?;
         let mut found = HashMap::new();
         while !body.is_empty() {
             let layer = Layer::decode(take_part(&mut body)?.to_vec())?;
             found.insert(layer.digest(), Arc::new(layer));
         }
-        let layers = manifest.layers.iter().filter_map(|(_, d)| found.get(d).cloned()).collect();
-        Ok(Self::link(manifest, layers)?)
+        let named = unlinked.manifest().layers.iter();
+        let layers = named.filter_map(|(_, digest)| found.get(digest).cloned()).collect();
+        Ok(unlinked.link(layers)?)
     }
 }
 

@@ -5,16 +5,21 @@ use std::collections::BTreeSet;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
+use crate::extension::ExtendedTables;
 use crate::model::{Cell, HeadIndex, LayerTables, Source};
 use crate::{Bytes, Digest, ImageError, InvalidTables, validate};
 
-/// The only format of layers so far.
-const LAYER_VERSION: u32 = 1;
+/// The format of a layer with no [addition](crate::extension).
+const PLAIN: u32 = 1;
+/// The format of a layer that has one. Format 2 changed only manifests.
+const EXTENDED: u32 = 3;
 
 /// One layer's tables, known to be valid, with their encoding and its hash.
 #[derive(Debug)]
 pub struct Layer {
-    tables: LayerTables,
+    tables: ExtendedTables,
+    version: u32,
+    reasons: Vec<String>,
     encoded: Vec<u8>,
     digest: Digest,
 }
@@ -32,24 +37,62 @@ pub struct Key {
 impl Layer {
     /// Checks `tables`.
     pub fn new(tables: LayerTables) -> Result<Self, InvalidTables> {
+        Self::extended(tables.into())
+    }
+
+    /// Checks `tables` and their extensions.
+    pub fn extended(tables: ExtendedTables) -> Result<Self, InvalidTables> {
         validate::layer(&tables)?;
-        let encoded = encode(LAYER_VERSION, &tables);
-        Ok(Self { digest: Digest::of(&encoded), tables, encoded })
+        let encoded = match version_for(&tables) {
+            PLAIN => encode(PLAIN, &tables.plain),
+            version => encode(version, &tables),
+        };
+        Ok(Self::of(tables, encoded))
     }
 
     /// Reads and checks what [`Layer::encoded`] gave.
     pub fn decode(encoded: Vec<u8>) -> Result<Self, ImageError> {
-        let tables = match version(&encoded, "layer")? {
-            (LAYER_VERSION, body) => decode(body, "layer")?,
-            (other, _) => return Err(ImageError::Version(other)),
+        let (version, body) = version(&encoded, "layer")?;
+        let tables = match version {
+            PLAIN => decode::<LayerTables>(body, "layer")?.into(),
+            EXTENDED => decode(body, "layer")?,
+            other => return Err(ImageError::Version(other)),
         };
         validate::layer(&tables)?;
-        Ok(Self { digest: Digest::of(&encoded), tables, encoded })
+        validate::require(version == version_for(&tables), "the layer is in the wrong format")?;
+        Ok(Self::of(tables, encoded))
     }
 
-    /// The tables.
+    fn of(tables: ExtendedTables, encoded: Vec<u8>) -> Self {
+        let reasons: BTreeSet<&str> = tables.reasons().collect();
+        let reasons = reasons.into_iter().map(str::to_owned).collect();
+        Self {
+            digest: Digest::of(&encoded),
+            version: version_for(&tables),
+            reasons,
+            tables,
+            encoded,
+        }
+    }
+
+    /// The tables that format 1 has. They are all that the layer does unless it has an
+    /// [addition](ExtendedTables::addition).
     pub fn tables(&self) -> &LayerTables {
+        &self.tables.plain
+    }
+
+    /// The tables with their extensions.
+    pub fn extended_tables(&self) -> &ExtendedTables {
         &self.tables
+    }
+
+    /// The reasons for which it may reject a packet, sorted.
+    pub fn reasons(&self) -> &[String] {
+        &self.reasons
+    }
+
+    pub(crate) fn version(&self) -> u32 {
+        self.version
     }
 
     /// The layer as bytes.
@@ -75,6 +118,10 @@ impl Layer {
         };
         Key { previous: bytes(Source::Previous), packet: bytes(Source::Packet) }
     }
+}
+
+fn version_for(tables: &ExtendedTables) -> u32 {
+    if tables.addition().is_some() { EXTENDED } else { PLAIN }
 }
 
 /// Layers and manifests are stored and sent apart from images, so each carries the version too.

@@ -10,12 +10,15 @@ mod digest;
 #[doc(hidden)]
 pub mod envelope;
 mod explain;
+pub mod extension;
+mod format;
 mod image;
 mod layer;
 pub mod limits;
 // Shared with the engines, and no part of the promised interface.
 #[doc(hidden)]
 pub mod load;
+mod manifest;
 pub mod model;
 mod parsed;
 mod release;
@@ -24,9 +27,11 @@ mod validate;
 
 pub use digest::{Digest, ParseDigestError, ReleaseId};
 pub use explain::MatchedRow;
+pub use format::Format;
 pub use image::{IMAGE_VERSION, ImageError, is_image};
 pub use layer::{Key, Layer};
+pub use manifest::{Annex, HeadRegister, Manifest, Unlinked};
 pub use parsed::{Parsed, ParsedLayer, RegisterValue, Setup, SetupError, Status};
-pub use release::{Manifest, NextKey, Release};
+pub use release::{NextKey, Release};
 pub use units::{Bits, Bytes, HeaderId};
 pub use validate::InvalidTables;

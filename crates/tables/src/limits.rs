@@ -18,3 +18,5 @@ pub const WORD: Bits = Bits(64);
 pub const TERM: Bits = Bits(32);
 /// Terms in one length.
 pub const TERMS: usize = 4096;
+/// Distinct reasons for which a release rejects packets.
+pub const REASONS: usize = 4095;

@@ -3,7 +3,7 @@
 //! A layer refers to protocols by name, so its tables do not depend on the order of `pset`.
 //!
 //! The order of fields and variants here is the encoding of image format 1. These types are
-//! therefore closed: a later format brings types of its own.
+//! therefore closed: what format 3 adds is in [`extension`](crate::extension).
 
 use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
@@ -207,6 +207,24 @@ impl Length {
         (clamp(least), clamp(most))
     }
 
+    /// The exact value, or the nearest that fits. `read` gives the value of the term's source at
+    /// each place.
+    pub fn evaluate(&self, mut read: impl FnMut(usize, Segment) -> u64) -> i64 {
+        /// All the terms of one scale add up to less, so a larger total can only grow.
+        const SETTLED: i128 = 1 << 80;
+        let rescale = |total: i128, steps: u16| {
+            (0..steps.min(4)).fold(total, |total, _| total.clamp(-SETTLED, SETTLED) << 32)
+        };
+        let (mut total, mut scale) = (0, u16::MAX);
+        for (place, term) in self.0.iter().enumerate() {
+            let value = term.source.map_or(1, |source| read(place, source));
+            let product = i128::from(term.factor) * i128::from(value);
+            total = rescale(total, scale.saturating_sub(term.scale)).saturating_add(product);
+            scale = term.scale;
+        }
+        rescale(total, scale).clamp(i64::MIN.into(), i64::MAX.into()) as i64
+    }
+
     /// The value, if it is a plain number.
     pub fn as_constant(&self) -> Option<i64> {
         match self.0.as_slice() {
@@ -335,6 +353,11 @@ impl Head {
     pub fn size(&self) -> Bytes {
         self.instance.size
     }
+
+    /// Its own instance, then those that lie after it.
+    pub fn pins(&self) -> impl Iterator<Item = &Pin> {
+        [&self.instance].into_iter().chain(&self.followers)
+    }
 }
 
 /// Everything that one layer compiles to.
@@ -361,6 +384,12 @@ impl LayerTables {
         let rows = &self.cell(cell).rows;
         let start = rows.partition_point(|row| row.head < head);
         (start, &rows[start..rows.partition_point(|row| row.head <= head)])
+    }
+
+    /// Each register with its cell, in the order that results list them.
+    pub fn registers(&self) -> impl Iterator<Item = (Cell, &Register)> {
+        let of = move |cell| self.cell(cell).registers.iter().map(move |register| (cell, register));
+        Cell::ALL.into_iter().flat_map(of)
     }
 
     /// Each head with its index.

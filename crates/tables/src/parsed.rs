@@ -21,12 +21,15 @@ pub enum Status {
     Malformed,
     /// The headers go on past the part of the packet that a hardware core keeps.
     BeyondWindow,
+    /// The spec says that the packet is wrong, and [`Parsed::reason`] says why.
+    Rejected,
 }
 
 impl Status {
     /// Each status, at the place of its [`number`](Self::number). Other crates cannot match on a
     /// status exhaustively, so they loop over this, and their tests do too.
-    pub const ALL: &[Self] = &[Self::Ok, Self::Truncated, Self::Malformed, Self::BeyondWindow];
+    pub const ALL: &[Self] =
+        &[Self::Ok, Self::Truncated, Self::Malformed, Self::BeyondWindow, Self::Rejected];
 
     /// How engines and the hardware core give it: 0 for `ok`, then upwards in the order above.
     #[inline]
@@ -39,16 +42,22 @@ impl Status {
     pub fn from_number(number: u8) -> Option<Self> {
         Self::ALL.get(usize::from(number)).copied()
     }
-}
 
-impl fmt::Display for Status {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.pad(match self {
+    /// As results spell it.
+    pub fn name(self) -> &'static str {
+        match self {
             Self::Ok => "ok",
             Self::Truncated => "truncated",
             Self::Malformed => "malformed",
             Self::BeyondWindow => "beyond_window",
-        })
+            Self::Rejected => "rejected",
+        }
+    }
+}
+
+impl fmt::Display for Status {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(self.name())
     }
 }
 
@@ -194,6 +203,9 @@ impl ParsedLayer {
 pub struct Parsed {
     /// How the parse ended.
     pub status: Status,
+    /// Why the packet was [rejected](Status::Rejected), such as `bad_version`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub reason: Option<String>,
     /// The first byte that no recorded layer holds.
     pub offset: Bytes,
     /// The header at that offset, if one was named.
@@ -205,7 +217,7 @@ pub struct Parsed {
 impl Parsed {
     /// A result with no layers yet.
     pub fn new(status: Status, offset: Bytes, next_header: Option<String>) -> Self {
-        Self { status, offset, next_header, layers: Vec::new() }
+        Self { status, reason: None, offset, next_header, layers: Vec::new() }
     }
 }
 

@@ -1,77 +1,17 @@
 //! The link step: layers and a manifest become a release.
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 use std::sync::Arc;
 
-use serde::{Deserialize, Serialize};
-
-use crate::model::{Cell, HeadIndex, Register};
-use crate::validate::{self, at_most, require};
+use crate::model::{Cell, HeadIndex};
+use crate::validate::{at_most, require};
 use crate::{
-    Bytes, Digest, HeaderId, ImageError, InvalidTables, Key, Layer, Parsed, ReleaseId, layer,
-    limits,
+    Annex, Digest, Format, HeadRegister, HeaderId, InvalidTables, Key, Layer, Manifest, Parsed,
+    ReleaseId, limits,
 };
 
-/// All of a release but its layers' tables, which it names by hash. Like the
-/// [model](crate::model), it is closed, as its fields are its encoding.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Manifest {
-    /// The size of a cell's register file (`creglen`).
-    pub register_file: Bytes,
-    /// The protocols, in order of id.
-    pub protocols: Vec<String>,
-    /// The registers that the caller may set for the first layer.
-    pub inputs: Vec<Register>,
-    /// The pipeline: each layer's name and hash.
-    pub layers: Vec<(String, Digest)>,
-    /// The secret registers, as names of layer and register, sorted. They follow the other fields
-    /// in format 2.
-    #[serde(skip)]
-    pub secrets: Vec<(String, String)>,
-}
-
-impl Manifest {
-    /// Reads and checks what [`Release::encoded_manifest`] gave.
-    pub fn decode(bytes: &[u8]) -> Result<Self, ImageError> {
-        let manifest = match layer::version(bytes, "manifest")? {
-            (1, body) => layer::decode(body, "manifest")?,
-            (2, body) => {
-                let (plain, secrets): (Self, _) = layer::decode(body, "manifest")?;
-                Self { secrets, ..plain }
-            }
-            (other, _) => return Err(ImageError::Version(other)),
-        };
-        manifest.check()?;
-        if manifest.encode() != bytes {
-            // A padded encoding would give one release two ids.
-            return Err(ImageError::Undecodable("manifest"));
-        }
-        Ok(manifest)
-    }
-
-    /// The oldest format that can hold it.
-    pub(crate) fn version(&self) -> u32 {
-        if self.secrets.is_empty() { 1 } else { 2 }
-    }
-
-    fn encode(&self) -> Vec<u8> {
-        match self.version() {
-            1 => layer::encode(1, self),
-            version => layer::encode(version, &(self, &self.secrets)),
-        }
-    }
-
-    fn check(&self) -> validate::Checked {
-        require(self.secrets.is_sorted_by(|a, b| a < b), "the secrets are not in order")?;
-        validate::register_file(self.register_file)?;
-        at_most(self.protocols.len(), limits::PROTOCOLS, "protocols")?;
-        at_most(self.layers.len(), limits::LAYERS, "layers")?;
-        validate::names(&self.protocols)?;
-        validate::names(self.layers.iter().map(|(name, _)| name))?;
-        validate::names(self.inputs.iter().map(|input| &input.name))?;
-        validate::registers(&self.inputs, Bytes(3 * self.register_file.0).bits()).map(drop)
-    }
-}
+/// The link type of Ethernet, in captures.
+const ETHERNET: u16 = 1;
 
 /// A row of a next-key table: what the layer that takes a next header will match on.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -90,7 +30,9 @@ pub struct NextKey {
 pub struct Release {
     id: ReleaseId,
     manifest: Manifest,
+    annex: Annex,
     encoded_manifest: Vec<u8>,
+    reasons: Vec<String>,
     layers: Vec<Arc<Layer>>,
     ids: HashMap<String, HeaderId>,
     /// For each header, the layers that take it, in order.
@@ -101,6 +43,15 @@ impl Release {
     /// Links the layers that `manifest` names, given in its order. It reads no rows, so it costs
     /// the same however large the tables are.
     pub fn link(manifest: Manifest, layers: Vec<Arc<Layer>>) -> Result<Self, InvalidTables> {
+        Self::link_with(manifest, Annex::default(), layers)
+    }
+
+    /// As [`link`](Self::link), with link types and formats.
+    pub fn link_with(
+        manifest: Manifest,
+        annex: Annex,
+        layers: Vec<Arc<Layer>>,
+    ) -> Result<Self, InvalidTables> {
         manifest.check()?;
         require(manifest.layers.len() == layers.len(), "layers are missing")?;
         let ids: HashMap<_, _> =
@@ -130,9 +81,13 @@ impl Release {
                 return Err(InvalidTables::new(problem));
             }
         }
-        let encoded_manifest = manifest.encode();
+        annex.check(&manifest, &layers)?;
+        let reasons: BTreeSet<&String> = layers.iter().flat_map(|layer| layer.reasons()).collect();
+        at_most(reasons.len(), limits::REASONS, "reasons for rejecting")?;
+        let reasons = reasons.into_iter().cloned().collect();
+        let encoded_manifest = manifest.encode(manifest.version(&layers), &annex);
         let id = ReleaseId(Digest::of(&encoded_manifest));
-        Ok(Self { id, manifest, encoded_manifest, layers, ids, takers })
+        Ok(Self { id, manifest, annex, encoded_manifest, reasons, layers, ids, takers })
     }
 
     /// The hash of the content.
@@ -143,6 +98,32 @@ impl Release {
     /// The names, and the layers' hashes.
     pub fn manifest(&self) -> &Manifest {
         &self.manifest
+    }
+
+    /// The format in which it is stored and sent: the oldest that can hold its tables.
+    pub fn version(&self) -> u32 {
+        self.manifest.version(&self.layers)
+    }
+
+    /// Its link types and formats.
+    pub fn annex(&self) -> &Annex {
+        &self.annex
+    }
+
+    /// How a register is shown; `None` if there is no such register.
+    pub fn format(&self, shown: HeadRegister) -> Option<Format> {
+        let formats = &self.annex.formats;
+        if let Ok(place) = formats.binary_search_by_key(&shown, |(register, _)| *register) {
+            return Some(formats[place].1);
+        }
+        let (_, register) =
+            self.layers.get(shown.layer)?.tables().registers().nth(shown.register)?;
+        Some(Format::default_for(register.bits.width))
+    }
+
+    /// The reasons for which it may reject a packet, sorted.
+    pub fn reasons(&self) -> &[String] {
+        &self.reasons
     }
 
     /// The manifest as bytes. Their hash is the id.
@@ -179,6 +160,27 @@ impl Release {
     pub fn start(&self) -> Option<HeaderId> {
         let head = self.layers.iter().find_map(|layer| layer.tables().heads.first())?;
         self.header_id(&head.protocol)
+    }
+
+    /// The header that a captured packet of this link type starts with, if the spec says.
+    pub fn start_for(&self, link_type: u16) -> Option<HeaderId> {
+        match self.annex.links.iter().find(|(known, _)| *known == link_type) {
+            Some((_, protocol)) => self.header_id(protocol),
+            None if link_type == ETHERNET => self.start(),
+            None => None,
+        }
+    }
+
+    /// Each header that a packet may start with: the usual [`start`](Self::start), then those of
+    /// the link types.
+    pub fn starts(&self) -> Vec<HeaderId> {
+        let mut starts = Vec::from_iter(self.start());
+        for header in self.annex.links.iter().filter_map(|(_, name)| self.header_id(name)) {
+            if !starts.contains(&header) {
+                starts.push(header);
+            }
+        }
+        starts
     }
 
     /// The first layer at or after place `from` that has a head for `header`.

@@ -6,13 +6,15 @@
 //! - Segments are not empty, and lie within the layer's reach or the previous layer's registers.
 //! - Constants fit their widths, and a row tests no bit twice.
 //! - Commands stand in order of target, write no bit twice, and write only declared registers.
-//! - Cells B0 and B1 decide no length, next header or bypass.
+//! - So do sums, which write no bit that a command does, and take no bit above their 64th.
+//! - Cells B0 and B1 decide no length, end, next header or bypass, and reject nothing.
 
 use std::collections::HashSet;
 
+use crate::extension::{ExtendedTables, Extension};
 use crate::model::{
-    Bypass, Cell, CellTables, Command, Entry, LayerTables, Length, Operand, Register, Row, Segment,
-    Source, Target,
+    Bypass, Cell, CellTables, Command, Entry, Length, Operand, Register, Row, Segment, Source,
+    Target,
 };
 use crate::{Bits, Bytes, limits};
 
@@ -84,18 +86,17 @@ pub(crate) fn registers(registers: &[Register], size: Bits) -> Result<Vec<Target
     Ok(runs)
 }
 
-pub(crate) fn layer(tables: &LayerTables) -> Checked {
+pub(crate) fn layer(tables: &ExtendedTables) -> Checked {
     register_file(tables.register_file)?;
     at_most(tables.heads.len(), limits::PROTOCOLS, "heads")?;
     at_most(tables.next_headers.len(), limits::PROTOCOLS, "next headers")?;
     names(tables.heads.iter().map(|head| &head.protocol))?;
     names(&tables.next_headers)?;
-    let pins = || tables.heads.iter().flat_map(|h| [&h.instance].into_iter().chain(&h.followers));
+    let pins = || tables.heads.iter().flat_map(|head| head.pins());
     let registers = tables.cells.iter().flat_map(|cell| &cell.registers);
     names(registers.map(|register| &register.name).chain(pins().map(|pin| &pin.name)))?;
     for pin in pins() {
-        let fits = pin.size.0 > 0 && pin.offset + pin.size <= limits::REACH;
-        require(fits, "an instance is empty or lies out of reach")?;
+        require(pin.offset + pin.size <= limits::REACH, "an instance lies out of reach")?;
     }
     require(tables.heads.iter().all(|head| head.instance.offset.0 == 0), "a head is not at 0")?;
     for cell in Cell::ALL {
@@ -105,8 +106,22 @@ pub(crate) fn layer(tables: &LayerTables) -> Checked {
     Ok(())
 }
 
+/// Checks that `targets` stand in order, apart, and within the `declared` runs of bits.
+fn targets(targets: impl IntoIterator<Item = Target>, declared: &[Target]) -> Checked {
+    let mut written = Bits(0);
+    for target in targets {
+        require(target.width.0 > 0, "a target is empty")?;
+        require(target.offset >= written, "targets overlap or are out of order")?;
+        written = target.end();
+        let run = declared.get(declared.partition_point(|run| run.end() < target.end()));
+        let inside = run.is_some_and(|run| run.offset <= target.offset);
+        require(inside, "a target lies outside the declared registers")?;
+    }
+    Ok(())
+}
+
 struct CellChecker<'a> {
-    layer: &'a LayerTables,
+    layer: &'a ExtendedTables,
     tables: &'a CellTables,
     cell: Cell,
 }
@@ -121,8 +136,12 @@ impl CellChecker<'_> {
         for (number, row) in (1..).zip(rows) {
             self.row(row).map_err(|error| error.within(format_args!("row {number}")))?;
         }
-        for (number, entry) in (1..).zip(entries) {
-            self.entry(entry, &declared).map_err(|e| e.within(format_args!("entry {number}")))?;
+        let extensions = &self.layer.extensions[self.cell.index()];
+        require(extensions.len() == entries.len(), "entries and extensions differ in number")?;
+        for (number, (entry, more)) in (1..).zip(entries.iter().zip(extensions)) {
+            let checked =
+                self.entry(entry, &declared).and_then(|()| self.extension(entry, more, &declared));
+            checked.map_err(|error| error.within(format_args!("entry {number}")))?;
         }
         Ok(())
     }
@@ -148,20 +167,31 @@ impl CellChecker<'_> {
     }
 
     fn entry(&self, entry: &Entry, declared: &[Target]) -> Checked {
-        let mut written = Bits(0);
-        for command in &entry.commands {
-            let target = command.target();
-            require(target.width.0 > 0, "a target is empty")?;
-            require(target.offset >= written, "targets overlap or are out of order")?;
-            written = target.end();
-            let run = declared.get(declared.partition_point(|run| run.end() < target.end()));
-            let inside = run.is_some_and(|run| run.offset <= target.offset);
-            require(inside, "a target lies outside the declared registers")?;
-            self.command(command)?;
-        }
+        targets(entry.commands.iter().map(Command::target), declared)?;
+        entry.commands.iter().try_for_each(|command| self.command(command))?;
         let decides = !entry.length.0.is_empty() || entry.head_length.is_some();
         require(self.cell == Cell::A || !decides, "only cell A decides a length")?;
         [&entry.length].into_iter().chain(&entry.head_length).try_for_each(|l| self.length(l))
+    }
+
+    fn extension(&self, entry: &Entry, more: &Extension, declared: &[Target]) -> Checked {
+        let Extension { sums, end, reject } = more;
+        let decides = end.is_some() || reject.is_some();
+        require(self.cell == Cell::A || !decides, "only cell A rejects or decides an end")?;
+        names(reject)?;
+        end.iter().try_for_each(|end| self.length(end))?;
+        if sums.is_empty() {
+            return Ok(());
+        }
+        let mut all: Vec<Target> = sums.iter().map(|sum| sum.target).collect();
+        targets(all.iter().copied(), declared)?;
+        all.extend(entry.commands.iter().map(Command::target));
+        all.sort_by_key(|target| target.offset);
+        targets(all, declared)?;
+        sums.iter().try_for_each(|sum| {
+            require(sum.low + sum.target.width <= limits::WORD, "a sum is taken above bit 63")?;
+            self.length(&sum.value)
+        })
     }
 
     fn command(&self, command: &Command) -> Checked {

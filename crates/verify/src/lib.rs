@@ -25,6 +25,7 @@ mod assume;
 mod cases;
 mod diff;
 mod pipeline;
+mod plausible;
 mod replay;
 mod rows;
 mod search;

@@ -2,8 +2,8 @@
 //!
 //! Where the engine has a value, this has a [`Bit`] or a [`Word`] that depends on the packet. A
 //! [`Parse`] starts before the first layer, and each [`Parse::step`] adds one. A position is kept
-//! as `rest`, the number of bytes left to the packet's end, so that a bounds check is one
-//! comparison.
+//! as `rest`, the number of bytes left to the packet's end, and bounds are checked against
+//! `room`, the part of those that lies before any `end`. In a release with no ends the two are one word.
 //!
 //! For example, after a layer that takes an untagged Ethernet header and knows of IPv4:
 //!
@@ -20,7 +20,8 @@
 use std::collections::BTreeMap;
 
 use p3_logic::{Bit, Choice, Circuit, Inputs, Word, constant, run_cell};
-use p3_tables::model::{Cell, Command, Head, HeadIndex, LayerTables, Operand, Source, Target};
+use p3_tables::extension::ExtendedTables;
+use p3_tables::model::{Cell, Head, HeadIndex, Source, Target};
 use p3_tables::{Bytes, Release, Status};
 
 use crate::search::{Reader, Search, WindowId};
@@ -28,38 +29,24 @@ use crate::search::{Reader, Search, WindowId};
 /// A bound on how far into a packet `release` can read or advance. More bytes than this cannot
 /// change a result, so the search need not consider them.
 pub(crate) fn telling_length(release: &Release) -> u64 {
-    let of_layer = |tables: &LayerTables| {
-        let pins =
-            tables.heads.iter().flat_map(|head| head.followers.iter().chain([&head.instance]));
+    let of_layer = |tables: &ExtendedTables| {
+        let pins = tables.heads.iter().flat_map(Head::pins);
         let lengths = tables.cell(Cell::A).entries.iter().map(|entry| entry.length.bounds().1);
         pins.map(|pin| pin.offset + pin.size).chain(lengths).chain([reach(tables)]).max()
     };
     release
         .layers()
         .iter()
-        .filter_map(|layer| of_layer(layer.tables()))
+        .filter_map(|layer| of_layer(layer.extended_tables()))
         .map(|most| u64::from(most.0))
         .sum()
 }
 
 /// The offset just past the last packet byte that `tables` read.
-fn reach(tables: &LayerTables) -> Bytes {
-    let segments = tables.cells.iter().flat_map(|cell| {
-        let tests = cell.rows.iter().flat_map(|row| &row.tests).map(|test| test.segment);
-        tests.chain(cell.entries.iter().flat_map(|entry| {
-            let operands = entry.commands.iter().flat_map(|command| match *command {
-                Command::Set(..) => [Operand::Constant(0); 2],
-                Command::Move(_, source) => [Operand::Segment(source); 2],
-                Command::Compare(_, _, left, right) => [left, right],
-            });
-            let segment = |operand| {
-                if let Operand::Segment(segment) = operand { Some(segment) } else { None }
-            };
-            let terms =
-                entry.head_length.iter().chain([&entry.length]).flat_map(|length| &length.0);
-            operands.filter_map(segment).chain(terms.filter_map(|term| term.source))
-        }))
-    });
+fn reach(tables: &ExtendedTables) -> Bytes {
+    let of_cell =
+        |cell| tables.cell(cell).rows.iter().flat_map(move |row| tables.read_by(cell, row));
+    let segments = Cell::ALL.into_iter().flat_map(of_cell);
     let ends =
         segments.filter(|segment| segment.source == Source::Packet).map(|segment| segment.end());
     ends.max().unwrap_or_default().bytes_up()
@@ -75,9 +62,13 @@ pub(crate) struct Taking<'a> {
     pub recorded: Bit,
     pub truncated: Bit,
     pub malformed: Bit,
+    pub rejected: Bit,
     /// The layer's length. This and the fields below mean nothing unless the head is entered.
     pub length: Word,
+    /// The bytes from the layer's start that later layers can see.
+    pub visible: Word,
     pub next: Choice<Option<&'a str>>,
+    pub reason: Choice<Option<&'a str>>,
     /// `bypass = 1`: the next layer is skipped.
     skips: Bit,
     /// The parse ends after this layer.
@@ -91,9 +82,11 @@ pub(crate) struct Taking<'a> {
 /// What one layer does with the packet.
 pub(crate) struct Pass<'a> {
     pub name: &'a str,
-    pub tables: &'a LayerTables,
+    pub tables: &'a ExtendedTables,
     /// The bytes from its start to the packet's end.
     pub rest: Word,
+    /// Those of them that it can see.
+    pub room: Word,
     pub window: WindowId,
     pub recorded: Bit,
     /// Its heads, less those whose arrival simplifies to false without the solver.
@@ -152,6 +145,8 @@ pub(crate) struct Parse<'a> {
     pub passes: Vec<Pass<'a>>,
     /// The bytes from the offset to the packet's end.
     pub rest: Word,
+    /// Those of them that lie before any end.
+    pub room: Word,
     /// For each header, whether it is the pending one.
     pub header: BTreeMap<&'a str, Bit>,
     /// No layer has stopped the parse.
@@ -160,26 +155,37 @@ pub(crate) struct Parse<'a> {
     skips: Bit,
     truncated: Bit,
     malformed: Bit,
+    rejected: Bit,
+    /// For each reason, whether the packet is rejected for it.
+    pub reasons: BTreeMap<&'a str, Bit>,
     /// The last layer's registers, or the input registers before the first layer.
     previous: Word,
 }
 
 impl<'a> Parse<'a> {
-    /// The parse before any layer, with `start` or else the entry layer's header pending. The
-    /// release's input registers must have been made with [`Search::input`].
-    pub fn new(search: &Search, release: &'a Release, start: Option<&'a str>) -> Self {
+    /// The parse before any layer. `starts` has the first header for each of [`Search::starts`].
+    /// The release's input registers must have been made with [`Search::input`].
+    pub fn new(search: &mut Search, release: &'a Release, starts: &[Option<&'a str>]) -> Self {
         let manifest = release.manifest();
         let mut previous = vec![Bit::FALSE; 3 * manifest.register_file.bits().get()];
         for input in &manifest.inputs {
             let word = &search.inputs[&input.name];
             previous[input.bits.offset.get()..][..word.len()].copy_from_slice(word);
         }
-        let start = start.or_else(|| release.header_name(release.start()?));
+        let mut header = BTreeMap::new();
+        for (start, &chosen) in starts.iter().zip(&search.starts) {
+            let Some(start) = start else { continue };
+            let pending = header.entry(*start).or_insert(Bit::FALSE);
+            *pending = search.circuit.or(*pending, chosen);
+        }
         Self {
             release,
             passes: Vec::new(),
             rest: search.length.clone(),
-            header: start.map(|header| (header, Bit::TRUE)).into_iter().collect(),
+            room: search.length.clone(),
+            header,
+            rejected: Bit::FALSE,
+            reasons: BTreeMap::new(),
             running: Bit::TRUE,
             skips: Bit::FALSE,
             truncated: Bit::FALSE,
@@ -203,23 +209,35 @@ impl<'a> Parse<'a> {
         match status {
             Status::Truncated => self.truncated,
             Status::Malformed => self.malformed,
-            Status::Ok => circuit.and(!self.truncated, !self.malformed),
+            Status::Rejected => self.rejected,
+            Status::Ok => circuit.all([!self.truncated, !self.malformed, !self.rejected]),
             // Tables never give the others: only a hardware core has a window.
             _ => Bit::FALSE,
         }
     }
 
-    /// Whether the parse is running, skips the next layer, is truncated, and is malformed.
-    pub fn flags(&self) -> [Bit; 4] {
-        [self.running, self.skips, self.truncated, self.malformed]
+    /// Whether the packet is rejected for `reason`.
+    pub fn is_rejected_for(&self, reason: &str) -> Bit {
+        self.reasons.get(reason).copied().unwrap_or(Bit::FALSE)
     }
 
-    pub fn flags_mut(&mut self) -> [&mut Bit; 4] {
-        [&mut self.running, &mut self.skips, &mut self.truncated, &mut self.malformed]
+    /// Whether the parse is running, skips the next layer, and is truncated, malformed or rejected.
+    pub fn flags(&self) -> [Bit; 5] {
+        [self.running, self.skips, self.truncated, self.malformed, self.rejected]
     }
 
-    fn next_tables(&self) -> &'a LayerTables {
-        self.release.layers()[self.passes.len()].tables()
+    pub fn flags_mut(&mut self) -> [&mut Bit; 5] {
+        [
+            &mut self.running,
+            &mut self.skips,
+            &mut self.truncated,
+            &mut self.malformed,
+            &mut self.rejected,
+        ]
+    }
+
+    fn next_tables(&self) -> &'a ExtendedTables {
+        self.release.layers()[self.passes.len()].extended_tables()
     }
 
     /// Whether the next layer takes the pending header.
@@ -234,12 +252,14 @@ impl<'a> Parse<'a> {
     /// parses can pass the same word, and so read the same bytes.
     pub fn step(&mut self, search: &mut Search, rest: Word) {
         let (tables, window) = (self.next_tables(), search.window(&rest));
+        let is_uncut = self.room == self.rest;
+        let room = if is_uncut { rest.clone() } else { self.room.clone() };
         let heads =
-            tables.indexed_heads().filter_map(|head| self.take(search, head, &rest, window));
+            tables.indexed_heads().filter_map(|head| self.take(search, head, &room, window));
         let (heads, circuit): (Vec<_>, _) = (heads.collect(), &mut search.circuit);
         let name = &self.release.manifest().layers[self.passes.len()].0;
         let recorded = circuit.any(heads.iter().map(|head| head.recorded));
-        let pass = Pass { name, tables, rest, window, recorded, heads };
+        let pass = Pass { name, tables, rest, room, window, recorded, heads };
 
         let lengths: Vec<_> =
             pass.heads.iter().map(|head| (head.recorded, &head.length[..])).collect();
@@ -249,6 +269,19 @@ impl<'a> Parse<'a> {
             after
         } else {
             circuit.mux_word(recorded, &after, &self.rest)
+        };
+        let cuts = pass.heads.iter().filter(|head| head.visible != pass.room);
+        let cuts: Vec<_> = cuts.map(|head| (head.recorded, &head.visible[..])).collect();
+        self.room = if is_uncut && cuts.is_empty() {
+            self.rest.clone()
+        } else {
+            let visible = circuit.select_word(&cuts, &pass.room);
+            let after = circuit.subtract(&visible, &length);
+            if pass.room == self.room {
+                after
+            } else {
+                circuit.mux_word(recorded, &after, &self.room)
+            }
         };
 
         // A recorded head's header is no longer pending, and the one that it names is.
@@ -273,7 +306,17 @@ impl<'a> Parse<'a> {
         let stops = when_recorded(circuit, |head| head.stops);
         let (truncated, malformed) =
             (pass.any(circuit, |h| h.truncated), pass.any(circuit, |h| h.malformed));
-        self.running = circuit.all([self.running, !stops, !truncated, !malformed]);
+        let rejected = pass.any(circuit, |head| head.rejected);
+        for head in &pass.heads {
+            for (reason, given) in head.reason.iter().filter_map(|(own, bit)| Some(((*own)?, bit)))
+            {
+                let (known, here) =
+                    (self.is_rejected_for(reason), circuit.and(head.entered, given));
+                self.reasons.insert(reason, circuit.or(known, here));
+            }
+        }
+        self.rejected = circuit.or(self.rejected, rejected);
+        self.running = circuit.all([self.running, !stops, !truncated, !malformed, !rejected]);
         self.truncated = circuit.or(self.truncated, truncated);
         self.malformed = circuit.or(self.malformed, malformed);
 
@@ -293,31 +336,40 @@ impl<'a> Parse<'a> {
         &self,
         search: &mut Search,
         (index, head): (HeadIndex, &'a Head),
-        rest: &Word,
+        room: &Word,
         window: WindowId,
     ) -> Option<Taking<'a>> {
         let arrives = search.circuit.all([self.running, !self.skips, self.pending(&head.protocol)]);
         if arrives == Bit::FALSE {
             return None;
         }
-        let cut = search.circuit.less(rest, &constant([head.size().0.into()]));
+        let cut = search.circuit.less(room, &constant([head.size().0.into()]));
         let entered = search.circuit.and(arrives, !cut);
-        let (circuit, reader) = search.reader(window, entered, head.size());
+        let (circuit, reader) = search.reader(window, entered, head.size(), room);
         let (mut inputs, tables) = (LayerInputs(reader, &self.previous), self.next_tables());
         let [a, b0, b1] = Cell::ALL.map(|cell| run_cell(circuit, &mut inputs, tables, cell, index));
-        let unsound = a.effect.is_malformed(circuit);
+        let (malformed, sound) = (a.effect.is_malformed(circuit), a.effect.is_sound(circuit));
         let (mut length, _) = a.effect.length.bits(circuit);
-        let overruns = circuit.less(rest, &length);
-        length.resize(rest.len(), Bit::FALSE);
-        let overruns = circuit.and(!unsound, overruns);
-        let ends = circuit.or(cut, overruns);
+        let overruns = circuit.less(room, &length);
+        length.resize(room.len(), Bit::FALSE);
+        let overruns = circuit.and(sound, overruns);
+        let runs_out = circuit.or(cut, overruns);
+        let (has_end, end) = a.effect.end(circuit);
+        let (end, _) = end.bits(circuit);
+        let is_nearer = circuit.less(&end, room);
+        let is_nearer = circuit.and(has_end, is_nearer);
+        let mut visible = circuit.mux_word(is_nearer, &end, room);
+        visible.truncate(room.len());
         Some(Taking {
             index,
             head,
             entered,
-            recorded: circuit.all([entered, !unsound, !overruns]),
-            truncated: circuit.and(arrives, ends),
-            malformed: circuit.and(entered, unsound),
+            recorded: circuit.all([entered, sound, !overruns]),
+            truncated: circuit.and(arrives, runs_out),
+            malformed: circuit.and(entered, malformed),
+            rejected: circuit.and(entered, a.effect.is_rejected()),
+            visible,
+            reason: a.effect.reason,
             length,
             next: a.effect.next,
             skips: a.effect.skips,
@@ -327,14 +379,14 @@ impl<'a> Parse<'a> {
         })
     }
 
-    /// The parse of the whole release.
-    pub fn whole(search: &mut Search, release: &'a Release) -> Self {
+    /// The parse of the whole release, for a packet that starts with any of `starts`.
+    pub fn whole(search: &mut Search, release: &'a Release, starts: &[Option<&'a str>]) -> Self {
         release
             .manifest()
             .inputs
             .iter()
             .for_each(|input| search.input(&input.name, input.bits.width));
-        let mut parse = Self::new(search, release, None);
+        let mut parse = Self::new(search, release, starts);
         (0..release.layers().len()).for_each(|_| parse.step(search, parse.rest.clone()));
         parse
     }

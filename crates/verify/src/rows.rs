@@ -20,7 +20,7 @@ pub struct RowPacket {
     pub row: MatchedRow,
     /// The bytes.
     pub packet: Vec<u8>,
-    /// The input registers that it needs.
+    /// The input registers and the first header that it needs.
     pub setup: Setup,
     /// What the release makes of it.
     pub parsed: Parsed,
@@ -39,11 +39,13 @@ pub struct RowPackets {
 }
 
 /// Makes short packets that reach every row of `release`, and that parse as `ok` where they can.
-/// Packets start with the entry layer's header.
+/// A packet starts with the entry layer's header if it can, or else with that of a link type.
 pub fn row_packets(release: &Arc<Release>, time_limit: Duration) -> RowPackets {
     let effort = Effort { conflicts: u64::MAX, deadline: Instant::now().checked_add(time_limit) };
-    let mut search = Search::new(telling_length(release), effort);
-    let parse = Parse::whole(&mut search, release);
+    let starts: Vec<_> =
+        release.starts().into_iter().map(|start| release.header_name(start)).collect();
+    let mut search = Search::new(telling_length(release), starts.len(), effort);
+    let parse = Parse::whole(&mut search, release, &starts);
     let ends_well = parse.has_status(&mut search.circuit, Status::Ok);
     let (mut made, mut covered, mut replay) =
         (RowPackets::default(), BTreeSet::new(), Replay::new(release));
@@ -60,7 +62,7 @@ pub fn row_packets(release: &Arc<Release>, time_limit: Duration) -> RowPackets {
                     let runs = if cell == Cell::A { taking.entered } else { taking.recorded };
                     [runs, taking.rows[cell.index()][place - first]]
                 });
-                let packet = match reach(&mut search, goal, ends_well) {
+                let packet = match reach(&mut search, goal, ends_well, &starts) {
                     Ok(None) => {
                         made.unreachable.push(row);
                         continue;
@@ -112,13 +114,17 @@ fn reach(
     search: &mut Search,
     goal: [Bit; 2],
     wish: Bit,
+    starts: &[Option<&str>],
 ) -> Result<Option<(Vec<u8>, Setup)>, GaveUp> {
     let mut too_long = false;
     for goal in [vec![goal[0], goal[1], wish], goal.to_vec()] {
         if search.solve(&goal)? {
-            let (witness, mut setup) = (search.tidy(goal), Setup::default());
+            let (witness, mut setup) = (search.tidy(goal, |_| Vec::new()), Setup::default());
             if let Some(packet) = witness.packet() {
                 setup.inputs = witness.inputs;
+                if witness.start > 0 {
+                    setup.start = starts[witness.start].map(str::to_owned);
+                }
                 return Ok(Some((packet, setup)));
             }
             too_long = true;

@@ -51,11 +51,10 @@ struct Reading {
 #[derive(Clone, Default)]
 pub(crate) struct Witness {
     pub length: u64,
+    /// Its place among [`Search::starts`].
+    pub start: usize,
     /// The packet's bytes by offset. Those not listed are 0.
     bytes: BTreeMap<u64, u8>,
-    /// By offset, a mask of the bits that have been given a value. The others can change without
-    /// changing the answer.
-    settled: BTreeMap<u64, u8>,
     /// The input registers that are not 0.
     pub inputs: Vec<(String, RegisterValue)>,
 }
@@ -66,20 +65,6 @@ impl Witness {
         let byte = |at| self.bytes.get(&at).copied().unwrap_or(0);
         (self.length <= LONGEST_WITNESS.0.into()).then(|| (0..self.length).map(byte).collect())
     }
-
-    fn settle(&mut self, (at, place): (u64, u8), value: bool) {
-        *self.settled.entry(at).or_default() |= 1 << place;
-        *self.bytes.entry(at).or_default() |= u8::from(value) << place;
-    }
-
-    /// Sets a field of the packet to `value`, unless any of its bits already has a value.
-    pub fn suggest(&mut self, offset: Bits, width: Bits, value: u64) {
-        let bits = (offset.0..offset.0 + width.0).map(|bit| ((bit / 8).into(), 7 - bit as u8 % 8));
-        let is_settled = |(at, place)| self.settled.get(&at).is_some_and(|b| b >> place & 1 == 1);
-        if !bits.clone().any(is_settled) {
-            bits.rev().zip(0..).for_each(|(bit, nth)| self.settle(bit, value >> nth & 1 == 1));
-        }
-    }
 }
 
 /// A circuit over one unknown packet, and the solver that answers questions about it.
@@ -89,6 +74,8 @@ pub(crate) struct Search {
     /// The packet's length.
     pub length: Word,
     pub inputs: BTreeMap<String, Word>,
+    /// For each way that a packet may start, whether it does. Exactly one holds.
+    pub starts: Vec<Bit>,
     windows: Vec<Window>,
     by_rest: FxHashMap<Word, WindowId>,
     readings: Vec<Reading>,
@@ -102,10 +89,15 @@ impl Search {
     /// Starts a search in which the packet's length has enough bits to exceed `telling`. No
     /// question may tell longer packets apart: see
     /// [`telling_length`](crate::pipeline::telling_length).
-    pub fn new(telling: u64, effort: Effort) -> Self {
+    ///
+    /// The packet starts in one of `starts` ways, of which the first is preferred.
+    pub fn new(telling: u64, starts: usize, effort: Effort) -> Self {
         let mut circuit = Circuit::default();
+        let mut choices: Word = (1..starts).map(|_| circuit.input()).collect();
+        choices.push(Bit::TRUE);
         let width = (telling + 1).min(u32::MAX.into()).ilog2() + 1;
         Self {
+            starts: circuit.first_of(&choices),
             length: (0..width).map(|_| circuit.input()).collect(),
             circuit,
             solver: Solver::new(effort),
@@ -134,16 +126,18 @@ impl Search {
 
     /// Returns a reader of `window` for a head that runs when `active` holds. The caller guarantees
     /// that the packet then has at least `held` bytes there, so those need no bounds check.
-    pub fn reader(
-        &mut self,
+    /// The head sees `room` bytes, and zeros after them.
+    pub fn reader<'a>(
+        &'a mut self,
         window: WindowId,
         active: Bit,
         held: Bytes,
-    ) -> (&mut Circuit, Reader<'_>) {
+        room: &'a [Bit],
+    ) -> (&'a mut Circuit, Reader<'a>) {
         self.readings.push(Reading { window, active, bytes: Vec::new() });
         let last = self.readings.len() - 1;
         let (window, read) = (&mut self.windows[window.0], &mut self.readings[last].bytes);
-        (&mut self.circuit, Reader { window, read, held, seen: BTreeMap::new() })
+        (&mut self.circuit, Reader { window, read, held, room, seen: BTreeMap::new() })
     }
 
     /// Whether some packet makes all of `goal` hold. Fails if the solver runs out of time or
@@ -152,7 +146,7 @@ impl Search {
         if goal.contains(&Bit::FALSE) && !self.circuit.is_full() {
             return Ok(false);
         }
-        let mut needed = self.length.clone();
+        let mut needed = [self.length.as_slice(), &self.starts].concat();
         for reading in &self.readings[std::mem::replace(&mut self.known, self.readings.len())..] {
             needed.extend(self.windows[reading.window.0].rest.iter().chain([&reading.active]));
         }
@@ -192,8 +186,11 @@ impl Search {
         if !clashes.is_empty() {
             return Err(clashes);
         }
-        let mut found = Witness { length, ..Witness::default() };
-        bits.into_iter().for_each(|(bit, (value, _))| found.settle(bit, value));
+        let start = self.starts.iter().position(|&start| solver.holds(start)).unwrap_or(0);
+        let mut found = Witness { length, start, ..Witness::default() };
+        for ((at, place), (value, _)) in bits {
+            *found.bytes.entry(at).or_default() |= u8::from(value) << place;
+        }
         for (name, word) in &self.inputs {
             let value = RegisterValue::from_words(word.chunks(64).map(|part| solver.number(part)));
             found.inputs.extend((value.width().0 > 0).then(|| (name.clone(), value)));
@@ -222,16 +219,42 @@ impl Search {
         }
     }
 
+    /// Adds `bits` to `goal` if a packet meets both, and says whether one does.
+    fn wish(&mut self, goal: &mut Vec<Bit>, bits: &[Bit]) -> bool {
+        let is_met = self.solve(&[goal.as_slice(), bits].concat()) == Ok(true);
+        if is_met {
+            goal.extend(bits);
+        }
+        is_met
+    }
+
     /// Returns the shortest packet that it can find for `goal`, with zeros wherever they will do.
     /// Call it straight after [`solve`](Self::solve) has found a packet for which `goal` holds.
-    pub fn tidy(&mut self, mut goal: Vec<Bit>) -> Witness {
+    ///
+    /// `wishes` is shown the shortest packet, and lists sets of bits that should hold too if they can.
+    pub fn tidy(
+        &mut self,
+        mut goal: Vec<Bit>,
+        wishes: impl FnOnce(&mut Self) -> Vec<Vec<Bit>>,
+    ) -> Witness {
         let conflicts = std::mem::replace(&mut self.solver.effort().conflicts, TIDYING_CONFLICTS);
+        if self.found.start == 0 {
+            goal.push(self.starts[0]);
+        } else {
+            self.wish(&mut goal, &[self.starts[0]]);
+        }
         // Try to clear each bit of the length, from the most significant down.
         for (place, bit) in self.length.clone().into_iter().enumerate().rev() {
             goal.push(!bit);
             if self.found.length >> place & 1 == 1 && self.solve(&goal) != Ok(true) {
                 goal.pop();
                 goal.push(bit);
+            }
+        }
+        if self.solve(&goal) == Ok(true) {
+            let wishes = wishes(self);
+            if !wishes.is_empty() && !self.wish(&mut goal, &wishes.concat()) {
+                wishes.iter().for_each(|wish| _ = self.wish(&mut goal, wish));
             }
         }
         let bytes = self.windows.iter().flat_map(|window| window.bytes.values().flatten());
@@ -254,11 +277,12 @@ impl Search {
     }
 }
 
-/// A window as one head sees it: bytes past the packet's end are 0.
+/// A window as one head sees it: bytes past the datagram's end are 0.
 pub(crate) struct Reader<'a> {
     window: &'a mut Window,
     read: &'a mut Vec<Bytes>,
     held: Bytes,
+    room: &'a [Bit],
     seen: BTreeMap<Bytes, [Bit; 8]>,
 }
 
@@ -272,7 +296,7 @@ impl Reader<'_> {
             if at < self.held {
                 return byte;
             }
-            let there = circuit.less(&constant([at.0.into()]), &self.window.rest);
+            let there = circuit.less(&constant([at.0.into()]), self.room);
             byte.map(|bit| circuit.and(bit, there))
         })
     }

@@ -151,6 +151,7 @@ fn response(found: Diff) -> v1::DiffResponse {
         kind: found.kind.name().to_owned(),
         message: found.message,
         packet: found.packet,
+        link_type: found.link_type.map(u32::from),
         inputs: found
             .inputs
             .into_iter()

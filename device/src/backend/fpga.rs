@@ -206,7 +206,7 @@ impl Backend for Fpga {
         let _ = self.with(|core, _| {
             for counts in core.take_counts().map_err(|error| self.failed(error))? {
                 let statuses: [u64; Status::ALL.len()] =
-                    [counts.ok, counts.truncated, counts.malformed, counts.beyond_window];
+                    [counts.ok, counts.truncated, counts.malformed, counts.beyond_window, 0];
                 plane.add_counts(counts.release, &statuses, &counts.heads);
             }
             plane.count_unparsed(core.take_unparsed().map_err(|error| self.failed(error))?);

@@ -175,7 +175,7 @@ fn the_core_agrees_on_random_specs_that_fit() {
     let mut rig = Rig::new(WIDE);
     let geometry = rig.core.geometry();
     let builds =
-        (0..10 * wanted).map(|seed| (seed as u64, build_text(&specs::random(seed as u64))));
+        (0..10 * wanted).map(|seed| (seed as u64, build_text(&specs::random_plain(seed as u64))));
     let fits = |(_, build): &(u64, Build)| {
         Configuration::fit(build.release().unwrap().clone(), geometry).is_ok()
     };

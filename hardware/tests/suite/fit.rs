@@ -80,7 +80,7 @@ fn a_misfit_names_the_layer_the_resource_the_need_and_the_limit() {
     }
     let found = misfit(&specs::large(128, 2, 0), "stages=64");
     assert!(found.contains("the spec needs 128 header ids, and the limit is 127"), "{found}");
-    let found = misfit(&specs::random(1), "heads=2");
+    let found = misfit(&specs::random_plain(1), "heads=2");
     assert!(found.contains("heads, and the limit is 2"), "{found}");
 }
 

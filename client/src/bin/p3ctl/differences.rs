@@ -1,6 +1,7 @@
 //! Prints the packets that two releases parse differently, for `diff` and for the dry run of a
 //! rollout.
 
+use p3_capture::LinkType;
 use p3_verify::{Diff, Verdict};
 
 use crate::failure::Done;
@@ -15,6 +16,8 @@ pub fn print(found: &Diff, out: &mut Output) -> Done {
         let inputs = difference.inputs.iter().map(|(name, value)| format!(" --set {name}={value}"));
         let size = count(difference.packet.len(), "byte");
         let more = if difference.packet.len() > SHOWN.0 { ", which starts" } else { "" };
+        let link = difference.link_type.map(|number| format!(" of link type {}", LinkType(number)));
+        let size = size + &link.unwrap_or_default();
         out.line(format!("   a packet of {size}{}{more}", inputs.collect::<String>()))?;
         for line in difference.packet.chunks(SHOWN.1).take(SHOWN.0 / SHOWN.1) {
             let pair =

@@ -61,9 +61,6 @@ pub fn load(
         None if build.diagnostics().iter().any(|found| found.is_error()) => {
             Err(Failure::file(file, "it has errors"))
         }
-        None => Err(Failure::file(
-            file,
-            "it is a library, not a spec: it lacks `lreglen`, `creglen`, `pset` and `lset`",
-        )),
+        None => Err(Failure::file(file, "it is a library, not a spec: it has no `lset`")),
     }
 }

@@ -4,7 +4,7 @@
 use std::cell::RefCell;
 use std::fs::{self, File};
 use std::io::{self, BufWriter, Write};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::rc::Rc;
 
 use anstream::{AutoStream, ColorChoice};
@@ -194,6 +194,24 @@ pub fn write_file(path: &Path, bytes: &[u8]) -> Done {
     write()
         .inspect_err(|_| drop(fs::remove_file(&draft)))
         .map_err(|error| Failure::file(path, error))
+}
+
+/// Writes `files` below `directory`, which is made if need be, unless any of them is there already.
+pub fn write_new(
+    directory: &Path,
+    files: &[(&str, impl AsRef<[u8]>)],
+) -> Result<Vec<PathBuf>, Failure> {
+    let paths: Vec<_> = files.iter().map(|(name, _)| directory.join(name)).collect();
+    if let Some(taken) = paths.iter().find(|path| path.symlink_metadata().is_ok()) {
+        return Err(Failure::file(taken, "it is there already, so nothing was written"));
+    }
+    fs::create_dir_all(directory).map_err(|error| Failure::file(directory, error))?;
+    for (path, (_, bytes)) in paths.iter().zip(files) {
+        File::create_new(path)
+            .and_then(|mut file| file.write_all(bytes.as_ref()))
+            .map_err(|error| Failure::file(path, error))?;
+    }
+    Ok(paths)
 }
 
 /// Refuses to let `path` be written if it is one of the files that the command has read.

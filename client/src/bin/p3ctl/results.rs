@@ -29,11 +29,11 @@ impl fmt::Display for Tally {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let mut parts = Vec::new();
         for (status, packets) in self.counts() {
-            if status != Status::BeyondWindow {
-                parts.push(format!("{packets} {status}"));
-            } else if packets > 0 {
-                // Only a hardware device has such packets, so a count of 0 is left out.
-                parts.push(format!("{packets} beyond the window"));
+            match status {
+                // Only some specs and some devices have these, so a count of 0 is left out.
+                Status::BeyondWindow | Status::Rejected if packets == 0 => {}
+                Status::BeyondWindow => parts.push(format!("{packets} beyond the window")),
+                _ => parts.push(format!("{packets} {status}")),
             }
         }
         f.write_str(&parts.join(", "))
@@ -85,7 +85,9 @@ impl Printer {
                 format!("ok, {header} at {} is not parsed", parsed.offset)
             }
             (status, header) => {
-                format!("{status} {} at {}", header.as_deref().unwrap_or("header"), parsed.offset)
+                let header = header.as_deref().unwrap_or("header");
+                let reason = parsed.reason.as_ref().map(|reason| format!(": {reason}"));
+                format!("{status} {header} at {}{}", parsed.offset, reason.unwrap_or_default())
             }
         };
         out.line(format!("packet {}: {ending}", self.packets))?;

@@ -3,7 +3,7 @@
 
 use std::collections::HashMap;
 
-use p3_compiler::{Build, Place, SymbolKind, outline};
+use p3_compiler::{Build, Place, SymbolKind, body_of, outline};
 use p3_tables::model::{Cell, Pin, Register, Segment, Source, Test};
 use p3_tables::{Bits, MatchedRow, Release};
 use serde::Serialize;
@@ -49,7 +49,9 @@ type Named = (String, Segment);
 /// What rows test, by the names of fields where the source is known.
 pub struct RowTests<'a> {
     release: &'a Release,
-    /// By the names of layer and instance.
+    /// The name of each layer's body.
+    bodies: Vec<String>,
+    /// By the names of body and instance.
     protocols: HashMap<(String, String), String>,
     /// By protocol, from its first bit.
     fields: HashMap<String, Vec<Named>>,
@@ -57,8 +59,12 @@ pub struct RowTests<'a> {
 
 impl<'a> RowTests<'a> {
     pub fn new(release: &'a Release, build: Option<&Build>) -> Self {
-        let mut names = Self { release, protocols: HashMap::new(), fields: HashMap::new() };
-        for symbol in outline(build.map_or(&[], Build::files)) {
+        let mut names =
+            Self { release, bodies: Vec::new(), protocols: HashMap::new(), fields: HashMap::new() };
+        let symbols = outline(build.map_or(&[], Build::files));
+        let layers = release.manifest().layers.iter();
+        names.bodies = layers.map(|(name, _)| body_of(name, &symbols).to_owned()).collect();
+        for symbol in symbols {
             let (name, owner) = (symbol.name, symbol.owner.unwrap_or_default());
             match symbol.kind {
                 SymbolKind::Instance(protocol) => {
@@ -79,15 +85,17 @@ impl<'a> RowTests<'a> {
         let tables = self.release.layers()[at.layer].tables();
         let row = &tables.cell(at.cell).rows[at.row];
         let head = &tables.heads[row.head.get()];
-        let pins = [&head.instance].into_iter().chain(&head.followers);
-        let names: Vec<_> =
-            pins.flat_map(|pin| self.pin(at.layer, pin)).chain(self.previous(at.layer)).collect();
+        let names: Vec<_> = head
+            .pins()
+            .flat_map(|pin| self.pin(at.layer, pin))
+            .chain(self.previous(at.layer))
+            .collect();
         row.tests.iter().flat_map(|test| spell(*test, &names)).collect()
     }
 
     /// An instance's fields, and after them the whole of it.
     fn pin(&self, layer: usize, pin: &Pin) -> Vec<Named> {
-        let key = (self.release.manifest().layers[layer].0.clone(), pin.name.clone());
+        let key = (self.bodies[layer].clone(), pin.name.clone());
         let fields = self.protocols.get(&key).and_then(|protocol| self.fields.get(protocol));
         let offset = pin.offset.bits();
         let field = |(name, bits): &Named| {

@@ -1,29 +1,15 @@
 //! Checks what layers share and that needs only constants: registers' ranges and protocols' fields.
 
-use std::collections::BTreeMap;
-
 use num_traits::ToPrimitive;
 use p3_tables::model::Target;
 use p3_tables::{Bits, Bytes};
 
+use super::Checker;
 use super::statements::too_short;
-use super::{Checker, Constant, Layout};
-use crate::syntax::ast::{Name, Protocol, Register, StatementKind};
+use crate::declared::{Constant, Layout, Registers};
+use crate::syntax::ast::{Expr, Extent, Field, Protocol, Register, Statement, StatementKind};
 use crate::syntax::uses::Uses;
 use crate::{Code, limits};
-
-/// The registers of one register file, as they are declared.
-#[derive(Debug, Default)]
-pub(crate) struct Registers {
-    /// `None` if even the width is unknown.
-    pub declared: Vec<(Name, Option<Target>)>,
-    /// Those that are marked `secret`.
-    pub secrets: Vec<(Name, Target)>,
-    /// Whether any has an error.
-    pub broken: bool,
-    /// The end and the place in `declared` of each good one, by its lowest bit.
-    taken: BTreeMap<Bits, (Bits, usize)>,
-}
 
 impl Checker<'_> {
     /// Adds `register` to a register file of `size`, which the parameter `sized_by` gives.
@@ -34,20 +20,25 @@ impl Checker<'_> {
         size: Bytes,
         sized_by: &str,
     ) {
-        let (name, span) = (&register.name.name, register.bits.span);
-        let bits = self.bit_range(&register.bits);
+        let name = &register.name.name;
+        let (bits, span) = match &register.extent {
+            Extent::Range(range) => (self.bit_range(range), range.span),
+            Extent::Width(width) => {
+                let offset = file.taken.last_key_value().map_or(Bits(0), |(_, &(end, _))| end);
+                (self.width(width, "register").map(|width| Target { offset, width }), width.span)
+            }
+        };
         let placed = bits.and_then(|bits| {
             if bits.end() > size.bits() {
                 let message = format!(
                     "`{name}` lies past bit {}, the last of its register file",
                     size.bits().0 - 1
                 );
-                return self.advise(
-                    Code::RegisterRange,
-                    span,
-                    message,
-                    format!("move it down, or raise `{sized_by}`"),
-                );
+                let help = match register.extent {
+                    Extent::Range(_) => format!("move it down, or raise `{sized_by}`"),
+                    Extent::Width(_) => format!("move it to another cell, or raise `{sized_by}`"),
+                };
+                return self.advise(Code::RegisterRange, span, message, help);
             }
             match file.taken.range(..bits.end()).next_back() {
                 Some((_, &(end, other))) if end > bits.offset => {
@@ -66,33 +57,54 @@ impl Checker<'_> {
         file.declared.push((name.clone(), bits.filter(|bits| bits.width <= limits::VALUE)));
     }
 
-    /// Lays out a protocol's fields. If it has an instance, its constant lengths are checked too.
-    pub fn layout(&mut self, protocol: &Protocol, broken: bool, has_instance: bool) -> Layout {
-        let mut layout = Layout { broken, ..Layout::default() };
-        let mut offset = Bits(0);
-        for (field, width) in &protocol.fields {
-            let width = self.count(width, "a field's width").and_then(|bits| match Bits(bits) {
-                Bits(0) => self.error(Code::DoesNotFit, width.span, "a field has at least 1 bit"),
-                bits if bits <= limits::FIELD => Some(bits),
-                _ => self.error(
-                    Code::Limit,
-                    width.span,
-                    format!("this field is wider than the limit of {} bits", limits::FIELD),
-                ),
-            });
-            let repeated = layout
-                .fields
-                .insert(field.name.clone(), width.map(|width| Target { offset, width }));
-            if repeated.is_some() {
-                self.error::<()>(
-                    Code::Duplicate,
-                    field.span,
-                    format!("the field `{}` is declared twice", field.name),
-                );
+    /// The width of a field or of a register, which `what` names.
+    fn width(&mut self, expr: &Expr, what: &str) -> Option<Bits> {
+        match Bits(self.count(expr, &format!("a {what}'s width"))?) {
+            Bits(0) => {
+                self.error(Code::DoesNotFit, expr.span, format!("a {what} has at least 1 bit"))
             }
-            layout.broken |= width.is_none() || repeated.is_some();
-            offset = offset + width.unwrap_or_default();
+            bits if bits <= limits::FIELD => Some(bits),
+            _ => {
+                let message =
+                    format!("this {what} is wider than the limit of {} bits", limits::FIELD);
+                self.error(Code::Limit, expr.span, message)
+            }
         }
+    }
+
+    /// Adds `fields` to `layout` one behind the other from `offset`, and gives where they end.
+    fn fields(&mut self, layout: &mut Layout, fields: &[Field], mut offset: Bits) -> Bits {
+        for Field { name, width, format, .. } in fields {
+            let bits = self.width(width, "field").map(|width| Target { offset, width });
+            let repeated = layout.fields.insert(name.name.clone(), bits).is_some();
+            if repeated {
+                let message = format!("the field `{}` is declared twice", name.name);
+                self.error::<()>(Code::Duplicate, name.span, message);
+            }
+            if let Some((bits, (format, span))) = bits.zip(*format) {
+                match format.width() {
+                    Some(needed) if needed != bits.width => {
+                        let message = format!(
+                            "`{}` is for fields of {needed} bits, and this has {}",
+                            format.name(),
+                            bits.width
+                        );
+                        self.error::<()>(Code::DoesNotFit, span, message);
+                    }
+                    _ => layout.formats.push((bits, format)),
+                }
+            }
+            layout.broken |= bits.is_none() || repeated;
+            offset = bits.map_or(offset, Target::end);
+        }
+        offset
+    }
+
+    /// Lays out a protocol's fields. Its length is left to [`Self::constant_length`].
+    pub fn layout(&mut self, protocol: &Protocol, broken: bool) -> Layout {
+        let mut layout = Layout { broken, ..Layout::default() };
+        let offset = self.fields(&mut layout, &protocol.fields, Bits(0));
+        self.fields(&mut layout, &protocol.options, offset.bytes_up().bits());
         layout.size = offset.bytes_up();
         if layout.size.bits() != offset && !layout.broken {
             let message = format!(
@@ -106,25 +118,32 @@ impl Checker<'_> {
                 "add a field for the rest",
             );
         }
-        if has_instance {
-            layout.length = self.constant_length(protocol, &mut layout);
-        }
         layout
     }
 
-    /// The protocol's length, if its `length` statements are constant and outside any `if`.
-    fn constant_length(&mut self, protocol: &Protocol, layout: &mut Layout) -> Option<Bytes> {
+    /// The protocol's length, if its `length` statements are constant and stand in no branch or
+    /// definition. `sets_length` says whether a statement has one inside it.
+    pub fn constant_length(
+        &mut self,
+        protocol: &Protocol,
+        layout: &mut Layout,
+        sets_length: impl Fn(&Statement) -> bool,
+    ) -> Option<Bytes> {
         let mut length = Some(layout.size);
         for statement in &protocol.statements {
             let StatementKind::Length(expr) = &statement.kind else {
-                length = length.filter(|_| !statement.sets_length());
+                if sets_length(statement) {
+                    length = None;
+                }
                 continue;
             };
             let reads_field =
                 Uses::of_expr(expr).values.iter().any(|name| layout.fields.contains_key(name));
             // Errors here are for the layers to report, as they know the other names.
-            let constant = Checker::new(self.constants).constant(expr).filter(|_| !reads_field);
-            let Some(Constant::Number(value, _)) = constant else { return None };
+            let constant = Checker::new(self.constants).constant(expr);
+            let (Some(Constant::Number(value, _)), false) = (constant, reads_field) else {
+                return None;
+            };
             if value < layout.size.0.into() && !layout.broken {
                 self.findings.push(too_short(&value, layout.size, expr.span.into()));
                 layout.broken = true;

@@ -6,10 +6,12 @@ use p3_tables::Bits;
 use p3_tables::model::{Cell, Target};
 
 use super::number::{Number, ones};
-use super::{Checker, Constant, Typed, show};
+use super::{Checker, Typed, show};
+use crate::declared::Constant;
 use crate::finding::Namespace;
 use crate::syntax::ast::{BitRange, Expr, ExprKind, Ident, Name, Span};
 use crate::syntax::lexer::Kind;
+use crate::syntax::uses::PREVIOUS;
 use crate::typed::{Atom, Condition, InstanceId};
 use crate::{Code, limits};
 
@@ -77,28 +79,35 @@ impl<'a> Checker<'a> {
         self.report(finding.unknown(name, near, Namespace::Values))
     }
 
-    fn instance(&mut self, name: &Name, span: Span) -> Option<InstanceId> {
-        match self.meaning(name, span, "instance")? {
+    fn instance(&mut self, ident: &Ident) -> Option<InstanceId> {
+        self.named(ident, &|checker, Ident { name, span }| match checker
+            .meaning(name, *span, "instance")?
+        {
             Meaning::Instance(id) => Some(id),
-            _ => self.error(Code::Type, span, format!("`{name}` is not an instance")),
-        }
+            _ => checker.error(Code::Type, *span, format!("`{name}` is not an instance")),
+        })
     }
 
     pub(super) fn expr(&mut self, expr: &Expr) -> Option<Typed> {
+        self.counted(|checker| checker.operand(expr))
+    }
+
+    fn operand(&mut self, expr: &Expr) -> Option<Typed> {
         let number = match &expr.kind {
             ExprKind::Integer(value) => Number::constant((*value).into(), None),
             ExprKind::BitString(value, width) => Number::constant(value.clone(), Some(*width)),
             ExprKind::Name(name) => return self.name(name, expr.span),
             ExprKind::Present(instance) => {
-                let id = self.instance(&instance.name, instance.span)?;
+                let id = self.instance(instance)?;
                 return Some(Typed::Bool(Condition::Present(id)));
             }
             ExprKind::Length(instance) => self.length_of(instance)?,
             ExprKind::Field(instance, field) => self.field(instance, field)?,
             ExprKind::Slice(inner, range) => {
-                let (whole, bits) = (self.bit_string(inner), self.bit_range(range));
-                let ((whole, width), bits) = (whole?, bits?);
-                self.within_width(bits, width, range.span)?;
+                let (whole, bits) = (self.number(inner), self.bit_range(range));
+                let (whole, bits) = (whole?, bits?);
+                // An Int has every bit, in two's complement.
+                self.within_width(bits, whole.width.unwrap_or(limits::VALUE), range.span)?;
                 self.within_limit(bits.width.0.into(), expr.span)?;
                 whole.slice(bits.offset, bits.width)
             }
@@ -119,6 +128,9 @@ impl<'a> Checker<'a> {
     }
 
     fn name(&mut self, name: &Name, span: Span) -> Option<Typed> {
+        if let Some(argument) = self.argument(name, Self::expr) {
+            return argument;
+        }
         let what = if self.within.is_some() { "name" } else { "constant" };
         Some(Typed::Number(match self.meaning(name, span, what)? {
             Meaning::Field(instance, Target { offset, width }) => {
@@ -145,7 +157,7 @@ impl<'a> Checker<'a> {
     }
 
     fn length_of(&mut self, instance: &Ident) -> Option<Number> {
-        let id = self.instance(&instance.name, instance.span)?;
+        let id = self.instance(instance)?;
         let layer = self.within?.layer;
         let layout = layer.layout(id);
         let (min, max) = match layout.length {
@@ -162,7 +174,12 @@ impl<'a> Checker<'a> {
         let ExprKind::Name(name) = &instance.kind else {
             return self.error(Code::Type, instance.span, "only an instance has fields");
         };
-        let instance = self.instance(name, instance.span)?;
+        let is_taken = self.argument(name, |_, _| ()).is_some()
+            || matches!(self.find(name), Some(Some(Meaning::Instance(_)) | None));
+        if name == PREVIOUS && self.within.is_some() && !is_taken {
+            return self.previous(field);
+        }
+        let instance = self.instance(&Ident { name: name.clone(), span: instance.span })?;
         let layer = self.within?.layer;
         let fields = &layer.layout(instance).fields;
         if let Some(bits) = fields.get(&field.name) {
@@ -177,6 +194,23 @@ impl<'a> Checker<'a> {
         );
         let finding = self.finding(Code::UnknownField, field.span, message);
         self.report(finding.unknown(&field.name, fields.keys(), Namespace::Nowhere))
+    }
+
+    /// `previous.name`. The first copy of a repeated layer follows some other layer, so a register
+    /// that only this layer has reads as 0.
+    fn previous(&mut self, Ident { name, span }: &Ident) -> Option<Number> {
+        let layer = self.within?.layer;
+        if let Some(bits) = layer.previous.get(name) {
+            return bits.map(|bits| Number::input(Atom::Previous(bits), bits.width));
+        }
+        if let Some(own) = layer.registers.iter().find_map(|file| file.get(name)) {
+            return own.map(|bits| Number::unwritten(bits.width));
+        }
+        self.has_room()?;
+        let message = format!("the previous layer has no register `{name}`");
+        let finding = self.finding(Code::UnknownName, *span, message);
+        let own = layer.registers.iter().flat_map(|file| file.keys());
+        self.report(finding.unknown(name, own, Namespace::Values))
     }
 
     fn prefix(&mut self, operator: Kind, inner: &Expr, span: Span) -> Option<Typed> {
@@ -246,9 +280,14 @@ impl<'a> Checker<'a> {
         }
     }
 
-    pub(super) fn width_of(&mut self, number: &Number, span: Span) -> Option<Bits> {
+    /// The width of a bit string. For an Int, the help says how to make one of `wanted` bits.
+    pub(super) fn width_of(&mut self, number: &Number, wanted: Bits, span: Span) -> Option<Bits> {
         number.width.or_else(|| {
-            let help = "an Int has no width; give it one: `(…) bits 8`";
+            let help = if number.fits(wanted) {
+                format!("an Int has no width; give it one: `(…) bits {wanted}`")
+            } else {
+                format!("an Int has no width; take its low bits: `(…)[{}:0]`", wanted.0 - 1)
+            };
             self.advise(Code::Type, span, "expected a bit string, found an Int", help)
         })
     }
@@ -259,11 +298,6 @@ impl<'a> Checker<'a> {
 
     pub(super) fn condition(&mut self, expr: &Expr) -> Option<Condition> {
         self.expr(expr).and_then(|typed| self.as_condition(typed, expr.span))
-    }
-
-    fn bit_string(&mut self, expr: &Expr) -> Option<(Number, Bits)> {
-        let number = self.number(expr)?;
-        self.width_of(&number, expr.span).map(|width| (number, width))
     }
 
     /// A constant from 0 to the largest Int.

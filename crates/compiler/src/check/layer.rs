@@ -6,12 +6,14 @@ use p3_tables::model::{Cell, HeadIndex, Register, Target};
 use p3_tables::{Bytes, limits};
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use super::statements::not_in_pset;
-use super::{Checker, Layout, Within};
+use super::calls::Calls;
+use super::statements::unknown_protocol;
+use super::{Checker, Within};
 use crate::Code;
+use crate::declared::Layout;
 use crate::finding::{Finding, Namespace, Origin};
 use crate::input::LayerInput;
-use crate::syntax::ast::{self, Ident, Name};
+use crate::syntax::ast::{self, Ident, Name, Start};
 use crate::typed::{self, Instance, InstanceId};
 
 /// The names that a layer's statements can see. `None` marks a declaration with an error.
@@ -24,6 +26,7 @@ pub(super) struct LayerScope<'a> {
     heads: Vec<(InstanceId, usize)>,
     pub previous: &'a BTreeMap<Name, Option<Target>>,
     pub headers: &'a BTreeSet<Name>,
+    pub has_pset: bool,
 }
 
 impl<'a> LayerScope<'a> {
@@ -52,6 +55,7 @@ pub(crate) fn check(input: &LayerInput<'_>) -> (Option<typed::Layer>, Vec<Findin
             heads: Vec::new(),
             previous: &input.previous,
             headers: &input.headers,
+            has_pset: input.has_pset,
         },
         findings: repeated_names(body),
         complete: !input.broken,
@@ -59,7 +63,11 @@ pub(crate) fn check(input: &LayerInput<'_>) -> (Option<typed::Layer>, Vec<Findin
     (0..body.instances.len()).for_each(|line| placer.line(line));
     let Placer { scope, findings, complete, .. } = placer;
 
-    let mut checker = Checker { findings, ..Checker::new(&input.constants) };
+    let mut checker = Checker {
+        findings,
+        calls: Calls::of(&input.definitions),
+        ..Checker::new(&input.constants)
+    };
     let heads = scope.heads.iter().map(|&(instance, line)| {
         checker.within = Some(Within { layer: &scope, cell: Cell::A, head: Some(instance) });
         checker.origin = Origin::Protocol(line as u32);
@@ -119,10 +127,10 @@ impl<'a> Placer<'a> {
     fn line(&mut self, index: usize) {
         let line = &self.input.body.instances[index];
         let layout = self.layout(index);
-        let mut before = match &line.after {
-            Some(after) => self.declared_above(after),
-            None if self.input.body.is_head(index, self.input.entry) => None,
-            None => self.input.body.instances[0]
+        let mut before = match &line.start {
+            Start::After(after) => self.declared_above(after),
+            _ if self.input.body.is_head(index, self.input.entry) => None,
+            Start::Head | Start::Unsaid => self.input.body.instances[0]
                 .names
                 .last()
                 .and_then(|last| self.scope.instance_ids[&last.name]),
@@ -136,7 +144,7 @@ impl<'a> Placer<'a> {
                 } else {
                     self.follower(before, name, layout)
                 };
-                if offset + layout.size > limits::REACH {
+                if offset + layout.reach() > limits::REACH {
                     let message = format!(
                         "`{}` ends past the limit of {} bytes for a layer",
                         name.name,
@@ -153,6 +161,8 @@ impl<'a> Placer<'a> {
                     offset,
                     size,
                     length,
+                    has_options: layout.reach() > size,
+                    formats: layout.formats.clone(),
                 });
                 self.scope.layouts.push(layout);
                 id
@@ -174,7 +184,7 @@ impl<'a> Placer<'a> {
                 .help(format!("write or import `protocol {} {{ … }}`", protocol.name))
                 .unknown(&protocol.name, [], Namespace::Nowhere)
         } else {
-            not_in_pset(protocol, protocol.span.into())
+            unknown_protocol(protocol, protocol.span.into(), self.input.has_pset)
         });
         None
     }

@@ -3,49 +3,26 @@
 //! A check that fails gives `None`, after reporting why or finding that an earlier error is the
 //! reason. Its callers pass the `None` on in silence, so one mistake is one diagnostic.
 
+mod calls;
 mod declarations;
 mod expressions;
 pub(crate) mod layer;
+mod matching;
 mod number;
 mod operators;
 mod statements;
 
 use num_bigint::BigInt;
-use p3_tables::model::{Cell, Target};
-use p3_tables::{Bits, Bytes};
-use rustc_hash::FxHashMap;
-use serde::Serialize;
+use p3_tables::model::Cell;
 
-pub(crate) use self::declarations::Registers;
+use self::calls::Calls;
 use self::layer::LayerScope;
 use self::number::Number;
 use crate::Code;
+use crate::declared::Constants;
 use crate::finding::{Finding, Origin, Site};
-use crate::syntax::ast::{Name, Span};
+use crate::syntax::ast::Span;
 use crate::typed::{Condition, InstanceId};
-
-/// The value of a `const`.
-#[derive(Clone, Debug, Serialize)]
-pub(crate) enum Constant {
-    Bool(bool),
-    /// With a width, a bit string; without, an Int.
-    Number(BigInt, Option<Bits>),
-}
-
-/// `None` stands for a constant whose definition has an error.
-pub(crate) type Constants = FxHashMap<Name, Option<Constant>>;
-
-/// A protocol as its instances see it.
-#[derive(Debug, Default, Serialize)]
-pub(crate) struct Layout {
-    /// Offsets count from the first bit on the wire. `None` for a field with an error.
-    pub fields: std::collections::BTreeMap<Name, Option<Target>>,
-    pub size: Bytes,
-    /// `None` if it may vary.
-    pub length: Option<Bytes>,
-    /// Whether it has an error, so that sizes mean nothing.
-    pub broken: bool,
-}
 
 /// A checked expression.
 enum Typed {
@@ -67,6 +44,7 @@ pub(crate) struct Checker<'a> {
     /// `None` where only constants can be seen.
     within: Option<Within<'a>>,
     origin: Origin,
+    calls: Calls<'a>,
     in_length: bool,
     /// Whether something was left out of the typed tree.
     failed: bool,
@@ -82,6 +60,7 @@ impl<'a> Checker<'a> {
             constants,
             within: None,
             origin,
+            calls: Calls::default(),
             in_length: false,
             failed: false,
             unknown_names: 0,

@@ -34,6 +34,14 @@ impl Number {
         Self { value: atom.into(), width: Some(width), min, max, bitwise: true, reads_packet }
     }
 
+    /// A register that is 0 here, but not in other copies of the layer. It does not count as a
+    /// constant, so that every copy is checked alike.
+    pub fn unwritten(width: Bits) -> Self {
+        let mut number = Self::input(Atom::Constant(BigInt::ZERO), width);
+        number.value.steps.push(Step::Slice { low: Bits(0), width });
+        number
+    }
+
     /// Any Int in a range.
     pub fn between(atom: Atom, min: BigInt, max: BigInt) -> Self {
         Self { value: atom.into(), width: None, min, max, bitwise: false, reads_packet: false }
@@ -74,8 +82,15 @@ impl Number {
     }
 
     pub fn slice(self, low: Bits, width: Bits) -> Self {
-        let sliced =
-            self.by_bits().step(|| Step::Slice { low, width }, |n| (n >> low.0) & ones(width));
+        let whole = match self.as_constant() {
+            Some(_) => self,
+            // In two's complement any bit may be set.
+            None if self.min.is_negative() => {
+                Self { min: BigInt::ZERO, max: ones(low + width), bitwise: true, ..self }
+            }
+            None => self.by_bits(),
+        };
+        let sliced = whole.step(|| Step::Slice { low, width }, |n| (n >> low.0) & ones(width));
         Self { width: Some(width), ..sliced }
     }
 

@@ -53,7 +53,10 @@ impl Checker<'_> {
             Kind::Percent => self.arithmetic(left, Arithmetic::Remainder, right, span),
             Kind::And | Kind::Or | Kind::Xor => self.bitwise(operator, left, right, span),
             Kind::Join => {
-                let widths = (self.width_of(&left, left_span), self.width_of(&right, right_span));
+                let widths = (
+                    self.width_of(&left, Bits(8), left_span),
+                    self.width_of(&right, Bits(8), right_span),
+                );
                 let (high, low) = (widths.0?, widths.1?);
                 self.within_limit((high + low).0.into(), span).map(|()| left.join(right, low))
             }
@@ -77,7 +80,11 @@ impl Checker<'_> {
         span: Span,
     ) -> Option<Typed> {
         let decided = left.decides(operator, &right);
-        if let Some(holds) = decided.filter(|_| self.within.is_some()) {
+        if let Some(holds) = decided
+            && self.within.is_some()
+            // What is fixed for one call's arguments need not be for another's.
+            && !self.calls.is_open()
+        {
             let message = if holds {
                 "this comparison always holds"
             } else {
@@ -177,7 +184,7 @@ impl Checker<'_> {
         }
         if !number.fits(width) {
             let worst = show(if number.min.is_negative() { &number.min } else { &number.max });
-            let help = "take a slice to drop bits on purpose";
+            let help = format!("take a slice to drop bits on purpose: `(…)[{}:0]`", width.0 - 1);
             return self.advise(
                 Code::DoesNotFit,
                 span,

@@ -5,38 +5,54 @@ use p3_tables::Bytes;
 use p3_tables::model::{Bypass, Cell, Target};
 
 use super::expressions::Meaning;
+use super::number::Number;
 use super::{Checker, show};
 use crate::Code;
 use crate::finding::{Finding, Namespace, Site};
 use crate::syntax::ast::{self, Expr, Ident, Span, StatementKind};
 use crate::typed::{Action, Arm, Condition, Statement};
 
-impl Checker<'_> {
-    pub(super) fn statements(&mut self, statements: &[ast::Statement]) -> Vec<Statement> {
+impl<'a> Checker<'a> {
+    pub(super) fn statements(&mut self, statements: &'a [ast::Statement]) -> Vec<Statement> {
         let mut checked = Vec::with_capacity(statements.len());
         for statement in statements {
-            match self.action(statement) {
-                Some(action) => checked.push(Statement { site: self.site(statement.span), action }),
-                None => self.failed = true,
-            }
+            self.failed |=
+                self.counted(|checker| checker.statement(statement, &mut checked)).is_none();
         }
         checked
     }
 
-    fn action(&mut self, statement: &ast::Statement) -> Option<Action> {
+    /// Adds what `statement` stands for to `checked`.
+    fn statement(
+        &mut self,
+        statement: &'a ast::Statement,
+        checked: &mut Vec<Statement>,
+    ) -> Option<()> {
         let span = statement.span;
-        match &statement.kind {
+        let action = match &statement.kind {
+            StatementKind::Call(name, arguments) => {
+                return self.call(name, arguments).map(|called| checked.extend(called));
+            }
             StatementKind::If(arms) => all(arms, |arm| self.arm(arm)).map(Action::If),
+            StatementKind::Match(subject, cases) => self.cases(subject, cases).map(Action::If),
             StatementKind::NextHeader(header) => {
-                self.only_in_cell_a("next_header", span)?;
-                self.next_header(header)
+                self.only_in_cell_a("set `next_header`", span)?;
+                self.named(header, &Self::next_header)
+            }
+            StatementKind::Reject(reason) => {
+                self.only_in_cell_a("`reject`", span)?;
+                self.named(reason, &|_, reason| Some(Action::Reject(reason.name.clone())))
+            }
+            StatementKind::End(value) => {
+                self.only_in_cell_a("set `end`", span)?;
+                self.bytes(value).map(|number| Action::End(number.value))
             }
             StatementKind::Length(value) => {
-                self.only_in_cell_a("length", span)?;
+                self.only_in_cell_a("set `length`", span)?;
                 self.length(value)
             }
             StatementKind::Bypass(value) => {
-                self.only_in_cell_a("bypass", span)?;
+                self.only_in_cell_a("set `bypass`", span)?;
                 let choice = self.count(value, "`bypass`")? as usize;
                 let bypass = [Bypass::None, Bypass::Next, Bypass::All].get(choice).copied();
                 bypass.map(Action::Bypass).or_else(|| {
@@ -51,21 +67,23 @@ impl Checker<'_> {
                     (self.target(target), self.number(&sides[0]), self.number(&sides[1]));
                 Some(Action::Compare(*relation, target?, Box::new([left?.value, right?.value])))
             }
-        }
+        };
+        checked.push(Statement { site: self.site(span), action: action? });
+        Some(())
     }
 
-    fn arm(&mut self, arm: &ast::Arm) -> Option<Arm> {
+    fn arm(&mut self, arm: &'a ast::Arm) -> Option<Arm> {
         let condition =
             arm.condition.as_ref().map_or(Some(Condition::Constant(true)), |c| self.condition(c));
         let body = self.statements(&arm.body);
         Some(Arm { site: self.site(arm.span), condition: condition?, body })
     }
 
-    fn only_in_cell_a(&mut self, word: &str, span: Span) -> Option<()> {
+    fn only_in_cell_a(&mut self, deed: &str, span: Span) -> Option<()> {
         match self.within?.cell {
             Cell::A => Some(()),
             cell => {
-                let message = format!("cell {} cannot set `{word}`", cell.name());
+                let message = format!("cell {} cannot {deed}", cell.name());
                 self.advise(Code::WrongCell, span, message, "move this to `cellA`")
             }
         }
@@ -75,14 +93,19 @@ impl Checker<'_> {
         if self.within?.layer.headers.contains(&header.name) {
             return Some(Action::NextHeader(header.name.clone()));
         }
-        self.report(not_in_pset(header, self.site(header.span)))
+        self.report(unknown_protocol(header, self.site(header.span), self.within?.layer.has_pset))
     }
 
-    fn length(&mut self, expr: &Expr) -> Option<Action> {
+    /// A number of bytes, for `length` or `end`.
+    fn bytes(&mut self, expr: &Expr) -> Option<Number> {
         self.in_length = true;
         let number = self.number(expr);
         self.in_length = false;
-        let (number, within) = (number?, self.within?);
+        number
+    }
+
+    fn length(&mut self, expr: &Expr) -> Option<Action> {
+        let (number, within) = (self.bytes(expr)?, self.within?);
         let Some(head) = within.head else { return Some(Action::LayerLength(number.value)) };
         let layout = within.layer.layout(head);
         match number.as_constant() {
@@ -127,8 +150,9 @@ impl Checker<'_> {
                 "write `set`",
             );
         }
-        let (width, targets) = (self.width_of(&number, expr.span)?, targets?);
+        let targets = targets?;
         let room = targets.iter().map(|target| target.width).reduce(|sum, width| sum + width)?;
+        let width = self.width_of(&number, room, expr.span)?;
         if room != width {
             let help = match width < room {
                 true => format!("widen it: `(…) bits {room}`"),
@@ -141,16 +165,17 @@ impl Checker<'_> {
     }
 
     fn target(&mut self, target: &ast::Target) -> Option<Target> {
-        let Ident { name, span } = &target.register;
-        let meaning = self.meaning(name, *span, "register");
+        let whole = self.named(&target.register, &Self::own_register);
         let slices = all(&target.slices, |range| Some((self.bit_range(range)?, range.span)));
-        let what = match meaning? {
-            Meaning::Own(whole) => {
-                return slices?.into_iter().try_fold(whole, |whole, (part, span)| {
-                    self.within_width(part, whole.width, span)?;
-                    Some(Target { offset: whole.offset + part.offset, width: part.width })
-                });
-            }
+        slices?.into_iter().try_fold(whole?, |whole, (part, span)| {
+            self.within_width(part, whole.width, span)?;
+            Some(Target { offset: whole.offset + part.offset, width: part.width })
+        })
+    }
+
+    fn own_register(&mut self, Ident { name, span }: &Ident) -> Option<Target> {
+        let what = match self.meaning(name, *span, "register")? {
+            Meaning::Own(whole) => return Some(whole),
             Meaning::Field(..) => "a field",
             Meaning::Instance(_) => "an instance",
             Meaning::Previous(_) => "an input of this layer",
@@ -167,14 +192,26 @@ impl Checker<'_> {
 }
 
 /// Checks every item, even after one has failed.
-fn all<T, U>(items: &[T], check: impl FnMut(&T) -> Option<U>) -> Option<Vec<U>> {
+pub(super) fn all<'t, T, U>(
+    items: &'t [T],
+    check: impl FnMut(&'t T) -> Option<U>,
+) -> Option<Vec<U>> {
     let checked: Vec<U> = items.iter().filter_map(check).collect();
     (checked.len() == items.len()).then_some(checked)
 }
 
-pub(super) fn not_in_pset(protocol: &Ident, site: Site) -> Finding {
-    Finding::new(Code::UnknownProtocol, site, format!("`{}` is not in `pset`", protocol.name))
-        .unknown(&protocol.name, [], Namespace::Protocols)
+pub(super) fn unknown_protocol(protocol: &Ident, site: Site, has_pset: bool) -> Finding {
+    let name = &protocol.name;
+    let message = if has_pset {
+        format!("`{name}` is not in `pset`")
+    } else {
+        format!("unknown protocol `{name}`")
+    };
+    Finding::new(Code::UnknownProtocol, site, message).unknown(
+        &protocol.name,
+        [],
+        Namespace::Protocols,
+    )
 }
 
 pub(super) fn too_short(length: &BigInt, size: Bytes, site: Site) -> Finding {

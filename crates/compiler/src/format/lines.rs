@@ -11,7 +11,17 @@ pub(super) struct Line<'p, 'a> {
 }
 
 fn closes(kind: Option<Kind>) -> bool {
-    matches!(kind, Some(Kind::CloseBrace | Kind::Elseif | Kind::Else | Kind::Endif))
+    matches!(
+        kind,
+        Some(
+            Kind::CloseBrace
+                | Kind::Elseif
+                | Kind::Else
+                | Kind::Endif
+                | Kind::Case
+                | Kind::Endmatch
+        )
+    )
 }
 
 /// How many of `pieces` make the next declaration, statement or branch, and whether it opens a body.
@@ -20,10 +30,11 @@ fn unit(pieces: &[Piece<'_>]) -> (usize, bool) {
         pieces.iter().position(|p| p.kind.is_some_and(end)).map_or(pieces.len(), |at| at + 1)
     };
     match pieces[0].kind {
-        None | Some(Kind::CloseBrace | Kind::Endif) => (1, false),
+        None | Some(Kind::CloseBrace | Kind::Endif | Kind::Endmatch) => (1, false),
         Some(Kind::Else) => (1, true),
         Some(Kind::Pset | Kind::Lset) => (after(|kind| kind == Kind::Semicolon), false),
-        Some(Kind::If | Kind::Elseif) => {
+        Some(Kind::Case) => (case(pieces), true),
+        Some(Kind::If | Kind::Elseif | Kind::Match) => {
             let mut open = 0;
             let last = pieces.iter().position(|piece| {
                 open += i32::from(piece.kind == Some(Kind::Open))
@@ -42,6 +53,31 @@ fn unit(pieces: &[Piece<'_>]) -> (usize, bool) {
     }
 }
 
+/// How many of `pieces` make a `case` with its labels. If its body is one plain statement, that
+/// stays on the line too.
+fn case(pieces: &[Piece<'_>]) -> usize {
+    let mut open = 0;
+    let colon = pieces.iter().position(|piece| {
+        open += i32::from(piece.kind == Some(Kind::OpenBracket))
+            - i32::from(piece.kind == Some(Kind::CloseBracket));
+        open == 0 && piece.kind == Some(Kind::Colon)
+    });
+    let labels = colon.map_or(pieces.len(), |at| at + 1);
+    let body = &pieces[labels..];
+    // A warning's level goes by lines, so a pinned line takes in no other.
+    let joins = |first: &Piece<'_>| {
+        first.kind.is_some()
+            && !closes(first.kind)
+            && (first.breaks == 0 || !first.pinned && !pieces[0].pinned)
+    };
+    if !body.first().is_some_and(joins) {
+        return labels;
+    }
+    let (statement, opens) = unit(body);
+    let is_only = closes(body[statement..].iter().find_map(|piece| piece.kind));
+    if is_only && !opens { labels + statement } else { labels }
+}
+
 pub(super) fn lay_out<'p, 'a>(mut pieces: &'p [Piece<'a>]) -> Vec<Line<'p, 'a>> {
     let (mut lines, mut depth) = (Vec::new(), 0_usize);
     // What the line before did.
@@ -54,9 +90,10 @@ pub(super) fn lay_out<'p, 'a>(mut pieces: &'p [Piece<'a>]) -> Vec<Line<'p, 'a>> 
                 .or_else(|| Some(pieces.iter().find(|piece| piece.kind.is_some()).copied())),
             Some(_) => None,
         };
-        // A comment that lines up with an `elseif` or an `else` is about that branch.
+        // A comment that lines up with an `elseif`, a `case` or an `else` is about that branch.
         let heads_branch = following.flatten().is_some_and(|next: Piece<'_>| {
-            matches!(next.kind, Some(Kind::Elseif | Kind::Else)) && first.indent <= next.indent
+            matches!(next.kind, Some(Kind::Elseif | Kind::Case | Kind::Else))
+                && first.indent <= next.indent
         });
         let own_depth = depth.saturating_sub(usize::from(closes(first.kind) || heads_branch));
         let blank_before = ended_body || first.breaks > 1 && !opened && !closes(first.kind);

@@ -6,7 +6,8 @@ mod print;
 use crate::directives::Directives;
 use crate::encoding::decode;
 use crate::load::Loaded;
-use crate::syntax::lexer::{Kind, Lexer, comments};
+use crate::syntax::Chunk;
+use crate::syntax::lexer::{Kind, comments};
 use crate::{Code, Diagnostic, Place, Severity, SourceFile};
 
 /// A word or a comment, and how it stood.
@@ -63,7 +64,9 @@ fn pieces(text: &str) -> Vec<Piece<'_>> {
         (end, line) = (bytes.end, line + own.matches('\n').count() as u32);
     };
     let mut after = 0;
-    for token in Lexer::new(text) {
+    // The parser says which names are `match`, `case` and `endmatch`.
+    let tokens = crate::threads::on_compiler_threads(|| Chunk::parse(text).tokens);
+    for token in tokens.into_iter().filter(|token| token.kind != Kind::End) {
         comments(text, after..token.bytes().start).for_each(|comment| add(None, comment));
         add(Some(token.kind), token.bytes());
         after = token.bytes().end;

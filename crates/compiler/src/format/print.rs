@@ -90,7 +90,10 @@ fn runs(pieces: &[Piece<'_>]) -> Vec<Run> {
         }
         let last = runs.len() - 1;
         let run = &mut runs[last];
-        if !run.text.is_empty() && before.is_some_and(|before| spaced(&before, piece, brackets > 0))
+        let ends_labels = piece.kind == Some(Kind::Colon) && pieces[0].kind == Some(Kind::Case);
+        if !run.text.is_empty()
+            && !ends_labels
+            && before.is_some_and(|before| spaced(&before, piece, brackets > 0))
         {
             run.text.push(' ');
             run.width += usize::from(piece.kind.is_some());
@@ -109,10 +112,10 @@ fn spaced(before: &Piece<'_>, after: &Piece<'_>, in_range: bool) -> bool {
     use Kind::*;
     let (Some(before), Some(after)) = (before.kind, after.kind) else { return true };
     match (before, after) {
-        (Open | OpenBracket | Dot | Tilde, _) | (OpenBrace, CloseBrace) | (Length | Name, Open) => {
-            false
-        }
-        (_, Semicolon | Comma | Close | OpenBracket | CloseBracket | Dot) => false,
+        (Open | OpenBracket | Dot | Through | Tilde, _)
+        | (OpenBrace, CloseBrace)
+        | (Length | Name, Open) => false,
+        (_, Semicolon | Comma | Close | OpenBracket | CloseBracket | Dot | Through) => false,
         (Colon, _) | (_, Colon) => !in_range,
         _ => true,
     }

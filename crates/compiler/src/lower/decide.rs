@@ -17,7 +17,7 @@ use p3_tables::limits;
 use super::Lowered;
 use super::cube::{Cube, Rows};
 use super::run::{Run, SymbolicCell};
-use super::symbolic::{Bit, FLAG_READ, Refusal, Symbol};
+use super::symbolic::{Bit, Refusal, Symbol};
 use crate::finding::Site;
 use crate::typed::{Comparator, Comparison, Condition};
 
@@ -170,9 +170,7 @@ impl Run<'_> {
             Restated::Wire(wire, order, bound) => (wire, order, bound),
             Restated::Always(holds) => return Ok(vec![(within.clone(), holds != negated)]),
         };
-        if wire.iter().any(|bit| matches!(bit, Bit::Flag(_))) {
-            return Err(FLAG_READ);
-        }
+        wire.iter().try_for_each(|bit| bit.readable())?;
         let holding = || (cubes(&wire, order, &bound, within), !negated);
         let failing = || match order {
             Ordering::Less => (cubes(&wire, Ordering::Greater, &(&bound - 1), within), negated),

@@ -7,7 +7,10 @@
 //! After `set r, 3; mov r, '0001' ++ h.x;` on an eight-bit `r`, the entry moves `h.x` to the low
 //! four bits and sets the high four to 1. Nothing is left of the 3.
 
-use p3_tables::model::{Cell, CellTables, Command, Entry, EntryIndex, NextIndex, Row, Target};
+use p3_tables::extension::{ExtendedTables, Extension, Sum};
+use p3_tables::model::{
+    Cell, CellTables, Command, Entry, EntryIndex, Head, LayerTables, NextIndex, Row, Target,
+};
 use p3_tables::{Bits, limits};
 use rustc_hash::FxHashMap;
 
@@ -24,7 +27,7 @@ pub(super) struct Emitter<'a> {
     cells: [CellTables; 3],
     /// Each cell's registers, from the lowest.
     registers: [Vec<Target>; 3],
-    entries: [FxHashMap<Entry, EntryIndex>; 3],
+    entries: [FxHashMap<(Entry, Extension), EntryIndex>; 3],
     next_headers: FxHashMap<&'a Name, NextIndex>,
     trails: Trails,
 }
@@ -62,7 +65,7 @@ impl<'a> Emitter<'a> {
         for (cube, outcome) in paths {
             let entry = self.entry(run, &outcome.state);
             // A cell with nothing to do for a head needs no row for it.
-            if only && run.cell != Cell::A && entry.commands.is_empty() {
+            if only && run.cell != Cell::A && entry == Default::default() {
                 break;
             }
             let (entries, names) = (self.entries[index].len(), self.next_headers.len());
@@ -85,9 +88,11 @@ impl<'a> Emitter<'a> {
 
     /// The commands and lengths of a path. The head's own length is kept only if it can fall below
     /// the fixed size, as a device needs it only to report `malformed`.
-    fn entry(&self, run: &Run<'_>, state: &SymbolicCell<'_>) -> Entry {
-        let mut entry =
-            Entry { commands: self.commands(run, &state.registers), ..Entry::default() };
+    fn entry(&self, run: &Run<'_>, state: &SymbolicCell<'_>) -> (Entry, Extension) {
+        let (mut entry, mut more) = (Entry::default(), Extension::default());
+        (entry.commands, more.sums) = self.commands(run, &state.registers);
+        more.end = state.end.as_ref().map(|end| end.to_length());
+        more.reject = state.reason.map(Name::to_string);
         if run.cell == Cell::A
             && let Some(head) = &state.head_length
         {
@@ -95,13 +100,13 @@ impl<'a> Emitter<'a> {
             entry.length = state.layer_length.as_ref().unwrap_or(head).to_length();
             entry.head_length = (head.min() < size.0.into()).then(|| head.to_length());
         }
-        entry
+        (entry, more)
     }
 
-    /// The commands that leave the register file holding `bits`. Registers start as zero, so zeros
+    /// The commands and sums that leave the register file holding `bits`. Registers start as zero, so zeros
     /// need no command. One move may fill several neighbouring registers.
-    fn commands(&self, run: &Run<'_>, bits: &[Bit]) -> Vec<Command> {
-        let mut commands = Vec::new();
+    fn commands(&self, run: &Run<'_>, bits: &[Bit]) -> (Vec<Command>, Vec<Sum>) {
+        let (mut commands, mut sums) = (Vec::new(), Vec::new());
         let mut at = 0;
         for register in &self.registers[run.cell.index()] {
             at = at.max(register.offset.get());
@@ -127,6 +132,17 @@ impl<'a> Emitter<'a> {
                         let width = 1 + bits[at..].windows(2).take_while(joined).count();
                         (width, Some(Command::Move(target(width), low.run(Bits(width as u32)))))
                     }
+                    Bit::Sum { place, bit: low } => {
+                        let run_on = (low..=u8::MAX).map(|bit| Bit::Sum { place, bit });
+                        let width =
+                            run_on.zip(own).take_while(|(next, held)| next == *held).count();
+                        sums.push(Sum::new(
+                            target(width),
+                            run.sums.get(place).to_length(),
+                            Bits(low.into()),
+                        ));
+                        (width, None)
+                    }
                     Bit::Flag(place) => {
                         let (relation, left, right) = run.flags[place as usize];
                         let width =
@@ -138,19 +154,21 @@ impl<'a> Emitter<'a> {
                 at += width;
             }
         }
-        commands
+        (commands, sums)
     }
 
-    /// The next headers' names, the three cells' tables, and the branches that lead to each row.
-    pub fn finish(mut self) -> (Vec<String>, [CellTables; 3], Trails) {
-        for (cell, entries) in self.cells.iter_mut().zip(self.entries) {
-            cell.entries = in_order(entries);
+    /// The tables of a layer with these `heads`, and the branches that lead to each row.
+    pub fn finish(self, layer: &Layer, heads: Vec<Head>) -> (ExtendedTables, Trails) {
+        let next_headers = in_order(self.next_headers).into_iter().map(Name::to_string).collect();
+        let (register_file, cells) = (layer.register_file, self.cells);
+        let mut tables =
+            ExtendedTables::from(LayerTables { register_file, heads, next_headers, cells });
+        for (cell, entries) in Cell::ALL.into_iter().zip(self.entries) {
+            in_order(entries)
+                .into_iter()
+                .for_each(|(entry, more)| tables.push_entry(cell, entry, more));
         }
-        (
-            in_order(self.next_headers).into_iter().map(Name::to_string).collect(),
-            self.cells,
-            self.trails,
-        )
+        (tables, self.trails)
     }
 }
 

@@ -12,7 +12,7 @@ use p3_tables::model::{Length, Term};
 use p3_tables::{Bits, limits};
 
 use super::cube::Input;
-use super::symbolic::Bit;
+use super::symbolic::{Bit, Refusal};
 
 /// A constant, plus the weight of each input bit that is set.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
@@ -28,8 +28,8 @@ impl From<BigInt> for Linear {
 }
 
 impl Linear {
-    /// The number that `wire` spells, or `None` if it holds the result of `lg` or `eq`.
-    pub fn of_wire(wire: &[Bit]) -> Option<Self> {
+    /// The number that `wire` spells. Fails if it holds what a command of this cell computes.
+    pub fn of_wire(wire: &[Bit]) -> Result<Self, Refusal> {
         let mut sum = Self::default();
         for (place, bit) in wire.iter().enumerate() {
             match bit {
@@ -38,10 +38,10 @@ impl Linear {
                 Bit::Input(input) => {
                     *sum.weights.entry(*input).or_default() += BigInt::from(1) << place
                 }
-                Bit::Flag(_) => return None,
+                Bit::Flag(_) | Bit::Sum { .. } => bit.readable()?,
             }
         }
-        Some(sum)
+        Ok(sum)
     }
 
     pub fn as_constant(&self) -> Option<&BigInt> {
@@ -70,6 +70,11 @@ impl Linear {
     /// The least value that any input gives.
     pub fn min(&self) -> BigInt {
         self.weights.values().filter(|weight| weight.is_negative()).sum::<BigInt>() + &self.constant
+    }
+
+    /// The greatest value that any input gives.
+    pub fn max(&self) -> BigInt {
+        self.weights.values().filter(|weight| weight.is_positive()).sum::<BigInt>() + &self.constant
     }
 
     /// `(factor, wire)` such that the sum is `constant + factor × wire`, if there are such.

@@ -20,7 +20,8 @@ mod shrink;
 mod symbolic;
 
 use p3_tables::Layer;
-use p3_tables::model::{Cell, Head, HeadIndex, LayerTables, Pin};
+use p3_tables::extension::ExtendedTables;
+use p3_tables::model::{Cell, Head, HeadIndex, Pin};
 
 use self::decide::Style;
 use self::emit::Emitter;
@@ -58,19 +59,14 @@ pub(crate) fn lower(
     if findings.len() > before {
         return None;
     }
-    let (next_headers, cells, trails) = emitter.finish();
-    let tables = LayerTables {
-        register_file: layer.register_file,
-        heads: heads(layer),
-        next_headers,
-        cells,
-    };
+    let (tables, trails) = emitter.finish(layer, heads(layer));
     Some((checked(tables, name).map_err(|finding| findings.push(*finding)).ok()?, trails))
 }
 
 /// Runs the validity check on `tables`. A failure is reported as an exceeded limit, at `name`.
-pub(crate) fn checked(tables: LayerTables, name: Span) -> Lowered<Layer> {
-    Layer::new(tables).map_err(|error| Box::new(Finding::new(Code::Limit, name, error.to_string())))
+pub(crate) fn checked(tables: ExtendedTables, name: Span) -> Lowered<Layer> {
+    Layer::extended(tables)
+        .map_err(|error| Box::new(Finding::new(Code::Limit, name, error.to_string())))
 }
 
 /// Runs a cell and returns its paths. Neither [`Style`] gives fewer rows for every cell, so where

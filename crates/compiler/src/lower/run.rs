@@ -19,7 +19,7 @@ use super::Lowered;
 use super::cube::{Cube, Rows};
 use super::decide::{Cascade, Style};
 use super::linear::Linear;
-use super::symbolic::{Bit, FLAG_READ, Refusal, Symbol};
+use super::symbolic::{Bit, Refusal, Sums, Symbol};
 use crate::Code;
 use crate::finding::{Finding, Site};
 use crate::syntax::ast::Name;
@@ -31,13 +31,16 @@ const BROKEN_RUN: Refusal = Refusal(
 );
 
 /// What a cell has done so far.
-#[derive(Clone, PartialEq)]
+#[derive(Clone, Default, PartialEq)]
 pub(super) struct SymbolicCell<'a> {
     pub next: Option<&'a Name>,
     pub bypass: Bypass,
     /// In cells B0 and B1, `None` if it differs between cell A's paths.
     pub head_length: Option<Rc<Linear>>,
     pub layer_length: Option<Rc<Linear>>,
+    pub end: Option<Rc<Linear>>,
+    /// Once it is set, the rest is blank and no statement runs.
+    pub reason: Option<&'a Name>,
     /// Up to the highest declared bit.
     pub registers: Rc<Vec<Bit>>,
 }
@@ -52,9 +55,10 @@ pub(super) struct PathEnd<'a> {
 
 pub(super) type Path<'a> = (Cube, PathEnd<'a>);
 
-/// The head's length, if all paths of cell A agree on it.
+/// The head's length, if all paths of cell A that do not reject agree on it.
 pub(super) fn common_head_length(paths: &[Path<'_>]) -> Option<Rc<Linear>> {
-    let mut lengths = paths.iter().map(|(_, outcome)| &outcome.state.head_length);
+    let states = paths.iter().map(|(_, outcome)| &outcome.state);
+    let mut lengths = states.filter(|state| state.reason.is_none()).map(|state| &state.head_length);
     let first = lengths.next()?;
     if lengths.all(|other| other == first) { first.clone() } else { None }
 }
@@ -70,6 +74,7 @@ pub(super) struct Run<'a> {
     pub style_matters: bool,
     /// The `lg` and `eq` commands met so far, which a [`Bit::Flag`] names by place.
     pub flags: Vec<(Relation, Operand, Operand)>,
+    pub sums: Sums,
     /// What tables cannot hold. The run goes on past each, to find the others.
     pub refusals: Vec<Finding>,
 }
@@ -94,6 +99,7 @@ impl<'a> Run<'a> {
             style: Style::Taken,
             style_matters: false,
             flags,
+            sums: Sums::default(),
             refusals,
         }
     }
@@ -106,11 +112,9 @@ impl<'a> Run<'a> {
         let cell = &self.layer.cells[self.cell.index()];
         let end = cell.registers.iter().map(|register| register.bits.end().get()).max();
         let state = SymbolicCell {
-            next: None,
-            bypass: Bypass::None,
             head_length: self.head_length.clone(),
-            layer_length: None,
             registers: Rc::new(vec![Bit::Zero; end.unwrap_or(0)]),
+            ..SymbolicCell::default()
         };
         let mut paths = vec![(Cube::default(), PathEnd { state, trail: Vec::new() })];
         if self.cell == Cell::A {
@@ -149,7 +153,9 @@ impl<'a> Run<'a> {
                 paths = self.branch(arms, paths, *site)?;
                 continue;
             }
-            for (_, outcome) in &mut paths {
+            for (_, outcome) in
+                paths.iter_mut().filter(|(_, outcome)| outcome.state.reason.is_none())
+            {
                 if let Err(refusal) = self.act(action, &mut outcome.state) {
                     self.refuse(*site, refusal);
                 }
@@ -170,6 +176,12 @@ impl<'a> Run<'a> {
         let conditions = |place: usize| arms.get(place).map(|arm| &arm.condition);
         let mut rows = Rows::new();
         for (cube, outcome) in paths {
+            if outcome.state.reason.is_some() {
+                if !rows.hides(&cube) {
+                    rows.push(cube, outcome);
+                }
+                continue;
+            }
             let cascade = Cascade {
                 conditions: &conditions,
                 stop: true,
@@ -209,13 +221,22 @@ impl<'a> Run<'a> {
         match action {
             Action::NextHeader(name) => state.next = Some(name),
             Action::Bypass(bypass) => state.bypass = *bypass,
-            Action::HeadLength(value) | Action::LayerLength(value) | Action::Write(_, value)
+            Action::Reject(reason) => {
+                let registers = Rc::new(vec![Bit::Zero; state.registers.len()]);
+                *state =
+                    SymbolicCell { reason: Some(reason), registers, ..SymbolicCell::default() };
+            }
+            Action::HeadLength(value)
+            | Action::LayerLength(value)
+            | Action::End(value)
+            | Action::Write(_, value)
                 if self.names_absent(value) => {}
             Action::Compare(_, _, sides) if sides.iter().any(|side| self.names_absent(side)) => {}
             Action::HeadLength(value) => state.head_length = Some(self.length(value, state)?),
             Action::LayerLength(value) => state.layer_length = Some(self.length(value, state)?),
+            Action::End(value) => state.end = Some(self.length(value, state)?),
             Action::Write(targets, value) => {
-                let wire = self.symbol(value, state)?.into_wire()?;
+                let wire = self.symbol(value, state)?.into_wire(&self.sums)?;
                 let mut low: usize = targets.iter().map(|target| target.width.get()).sum();
                 for target in targets {
                     low -= target.width.get();
@@ -242,7 +263,7 @@ impl<'a> Run<'a> {
         if let (Symbol::Constant(left), Symbol::Constant(right)) = &sides {
             return Ok(relation.holds(left, right).into());
         }
-        let command = match (operand(sides.0)?, operand(sides.1)?) {
+        let command = match (operand(sides.0, &self.sums)?, operand(sides.1, &self.sums)?) {
             (Side::Operand(left), Side::Operand(right)) => (relation, left, right),
             // The other side is an operand, and it makes no difference which.
             (Side::OutOfRange(left), _) => return Ok(relation.holds(left, BigInt::ZERO).into()),
@@ -274,14 +295,14 @@ enum Side {
 
 /// `symbol` as one side of `lg` or `eq`. Fails unless it is a constant or one unbroken run of at
 /// most 64 input bits.
-fn operand(symbol: Symbol) -> Result<Side, Refusal> {
+fn operand(symbol: Symbol, sums: &Sums) -> Result<Side, Refusal> {
     if let Symbol::Constant(value) = symbol {
         return Ok(match value.to_u64() {
             Some(word) => Side::Operand(Operand::Constant(word)),
             None => Side::OutOfRange(value),
         });
     }
-    let mut wire = symbol.into_wire()?;
+    let mut wire = symbol.into_wire(sums)?;
     while wire.last() == Some(&Bit::Zero) {
         wire.pop();
     }
@@ -292,7 +313,6 @@ fn operand(symbol: Symbol) -> Result<Side, Refusal> {
         Some(Bit::Input(low)) if unbroken && wire.len() <= limits::WORD.get() => {
             Ok(Side::Operand(Operand::Segment(low.run(Bits(wire.len() as u32)))))
         }
-        _ if wire.iter().any(|bit| matches!(bit, Bit::Flag(_))) => Err(FLAG_READ),
-        _ => Err(BROKEN_RUN),
+        _ => wire.iter().try_for_each(|bit| bit.readable()).and(Err(BROKEN_RUN)),
     }
 }

@@ -9,9 +9,8 @@
 //! in between is for another head, shares no input with it, or has the same outcome. Once they are
 //! neighbours, the wider cube matches exactly what the two did. If neither can move, both stay.
 
-use p3_tables::model::{
-    Bypass, CellTables, EntryIndex, HeadIndex, LayerTables, NextIndex, Row, Test,
-};
+use p3_tables::extension::{ExtendedTables, Extension};
+use p3_tables::model::{Bypass, CellTables, EntryIndex, HeadIndex, NextIndex, Row, Test};
 use rustc_hash::FxHashMap;
 
 use super::cube::{Cube, Input};
@@ -26,11 +25,11 @@ const ALWAYS_CUT: u32 = 8;
 /// Returns smaller tables that do the same, or `None` if no row can go. `live` says of each row of
 /// each cell whether it may match. `trails` is kept in step with the rows that remain.
 pub(crate) fn shrink(
-    tables: &LayerTables,
+    tables: &ExtendedTables,
     trails: &mut Trails,
     live: &[Vec<bool>; 3],
-) -> Option<LayerTables> {
-    let mut smaller: Option<LayerTables> = None;
+) -> Option<ExtendedTables> {
+    let mut smaller: Option<ExtendedTables> = None;
     for (index, cell) in tables.cells.iter().enumerate() {
         let (rows, trails) = (&cell.rows, &mut trails[index]);
         let mut kept: Vec<Kept> =
@@ -46,13 +45,13 @@ pub(crate) fn shrink(
             Kept::Wider(cube) => Some(Row { tests: cube.tests(), ..*row }),
             Kept::Gone => None,
         });
-        let cell = &mut smaller.get_or_insert_with(|| tables.clone()).cells[index];
-        cell.rows = rows.collect();
-        drop_unused_entries(cell);
+        let smaller = smaller.get_or_insert_with(|| tables.clone());
+        smaller.cells[index].rows = rows.collect();
+        drop_unused_entries(&mut smaller.plain.cells[index], &mut smaller.extensions[index]);
     }
     let mut smaller = smaller?;
-    let used = smaller.cells[0].rows.iter_mut().filter_map(|row| row.next.as_mut());
-    keep_used(&mut smaller.next_headers, used.map(|NextIndex(place)| place));
+    let used = smaller.plain.cells[0].rows.iter_mut().filter_map(|row| row.next.as_mut());
+    keep_used(&mut smaller.plain.next_headers, used.map(|NextIndex(place)| place));
     Some(smaller)
 }
 
@@ -169,9 +168,11 @@ impl Merger<'_> {
     }
 }
 
-fn drop_unused_entries(cell: &mut CellTables) {
+fn drop_unused_entries(cell: &mut CellTables, extensions: &mut Vec<Extension>) {
+    let mut entries = cell.entries.drain(..).zip(extensions.drain(..)).collect();
     let used = cell.rows.iter_mut().map(|row| &mut row.entry);
-    keep_used(&mut cell.entries, used.map(|EntryIndex(place)| place));
+    keep_used(&mut entries, used.map(|EntryIndex(place)| place));
+    (cell.entries, *extensions) = entries.into_iter().unzip();
 }
 
 /// Keeps the `items` that `places` point at, in order of first use, and renumbers `places` to

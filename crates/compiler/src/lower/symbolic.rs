@@ -1,18 +1,21 @@
 //! Values in terms of a layer's inputs.
 //!
-//! Tables can copy bits anywhere, but add only in a length. So a value is a *wire*, which says
-//! where each bit comes from, or a linear sum of input bits, and changes form when an operator
-//! needs the other. Every form is exact: what has none is refused, never approximated.
+//! Tables can copy bits anywhere, and add input bits up. So a value is a *wire*, which says where
+//! each bit comes from, or a linear sum of input bits, and changes form when an operator needs the
+//! other. Every form is exact: what has none is refused, never approximated.
 //!
 //! With a four-bit field `x`, `x ++ '00'` is a wire and `x * 4` is a sum that can become the same
-//! wire. `x + 1` can carry, so it stays a sum: it can be a `length` or be compared, but not be
-//! moved.
+//! wire. `x + 1` can carry, so its bits are those of a sum command. They can be moved to a register,
+//! but a cell's commands run at once, so nothing in the same cell can test them or add to them.
+
+use std::cell::RefCell;
 
 use num_bigint::BigInt;
 use num_integer::Integer;
 use num_traits::{Signed, Zero};
-use p3_tables::Bits;
 use p3_tables::model::Source;
+use p3_tables::{Bits, limits};
+use rustc_hash::FxHashMap;
 
 use super::cube::Input;
 use super::linear::Linear;
@@ -27,6 +30,45 @@ pub(super) enum Bit {
     Input(Input),
     /// The result of the comparing command at this place in [`Run::flags`].
     Flag(u32),
+    /// A bit of the sum at this place in [`Run::sums`].
+    Sum {
+        place: u32,
+        bit: u8,
+    },
+}
+
+impl Bit {
+    /// Fails for a bit that a command of this cell computes, as nothing in the cell can read it.
+    pub fn readable(self) -> Result<(), Refusal> {
+        match self {
+            Self::Zero | Self::One | Self::Input(_) => Ok(()),
+            Self::Flag(_) => Err(FLAG_READ),
+            Self::Sum { .. } => Err(SUM_READ),
+        }
+    }
+}
+
+/// The sums whose bits a run has needed. Equal sums have one place, so equal paths look equal.
+#[derive(Default)]
+pub(super) struct Sums(RefCell<(Vec<Linear>, FxHashMap<Linear, u32>)>);
+
+impl Sums {
+    pub fn get(&self, place: u32) -> Linear {
+        self.0.borrow().0[place as usize].clone()
+    }
+
+    /// The low `width` bits of `sum`, in two's complement.
+    fn bits(&self, sum: Linear, width: usize) -> Result<Vec<Bit>, Refusal> {
+        if width > limits::WORD.get() {
+            return Err(WIDE_SUM);
+        }
+        let (all, places) = &mut *self.0.borrow_mut();
+        let place = *places.entry(sum).or_insert_with_key(|sum| {
+            all.push(sum.clone());
+            all.len() as u32 - 1
+        });
+        Ok((0..width as u8).map(|bit| Bit::Sum { place, bit }).collect())
+    }
 }
 
 impl From<bool> for Bit {
@@ -39,13 +81,17 @@ impl From<bool> for Bit {
 #[derive(Clone, Copy)]
 pub(super) struct Refusal(pub &'static str, pub &'static str);
 
-pub(super) const FLAG_READ: Refusal = Refusal(
+const FLAG_READ: Refusal = Refusal(
     "this reads what `lg` or `eq` wrote in the same cell, and a cell's commands run at once",
     "read the register in the next layer",
 );
-const NOT_WIRED: Refusal = Refusal(
-    "tables cannot compute the bits of this value",
-    "they add and multiply only for a `length`; elsewhere use slices, `++`, shifts, `&` and `|`",
+const SUM_READ: Refusal = Refusal(
+    "this reads the bits of a sum, and a cell's commands run at once",
+    "`mov` them to a register, and read that in the next layer",
+);
+const WIDE_SUM: Refusal = Refusal(
+    "tables give only the low 64 bits of a sum, and this value has more or may be negative",
+    "take a slice of the sum, such as `(a - b)[15:0]`",
 );
 const PRODUCT: Refusal = Refusal(
     "tables cannot multiply two values that both vary",
@@ -80,36 +126,61 @@ impl Symbol {
         }
     }
 
-    /// The value bit by bit. Fails if it may be negative, or is a sum that does not reduce to plain
-    /// bits.
-    pub fn into_wire(self) -> Result<Vec<Bit>, Refusal> {
+    /// The value bit by bit. Fails if it may be negative, or is a sum of over 64 bits.
+    pub fn into_wire(self, sums: &Sums) -> Result<Vec<Bit>, Refusal> {
         match self {
-            Self::Constant(value) if value.is_negative() => Err(NOT_WIRED),
+            Self::Constant(value) if value.is_negative() => Err(WIDE_SUM),
             Self::Constant(value) => {
                 Ok((0..value.bits()).map(|bit| value.bit(bit).into()).collect())
             }
             Self::Wire(wire) => Ok(wire),
-            Self::Linear(sum) => sum.as_wire().ok_or(NOT_WIRED),
+            Self::Linear(sum) => match sum.as_wire() {
+                Some(wire) => Ok(wire),
+                None if sum.min().is_negative() => Err(WIDE_SUM),
+                None => {
+                    let width = sum.max().bits() as usize;
+                    sums.bits(sum, width)
+                }
+            },
         }
     }
 
-    /// The value as a sum. Fails if it holds the result of `lg` or `eq`.
+    /// The value as a sum. Fails if it holds what a command of this cell computes.
     pub fn into_linear(self) -> Result<Linear, Refusal> {
         match self {
             Self::Constant(value) => Ok(value.into()),
-            Self::Wire(wire) => Linear::of_wire(&wire).ok_or(FLAG_READ),
+            Self::Wire(wire) => Linear::of_wire(&wire),
             Self::Linear(sum) => Ok(sum),
         }
     }
 
-    fn slice(self, low: usize, width: Option<usize>) -> Result<Self, Refusal> {
-        let bits = self.into_wire()?.into_iter().skip(low);
-        Ok(Self::Wire(bits.take(width.unwrap_or(usize::MAX)).collect()))
+    /// At most the low `width` bits, in two's complement.
+    fn low_bits(self, width: usize, sums: &Sums) -> Result<Vec<Bit>, Refusal> {
+        let mut wire = match self {
+            Self::Constant(value) => (0..width as u64).map(|bit| value.bit(bit).into()).collect(),
+            Self::Linear(sum) if sum.as_wire().is_none() => {
+                let needed =
+                    if sum.min().is_negative() { width } else { sum.max().bits() as usize };
+                sums.bits(sum, width.min(needed))?
+            }
+            plain => plain.into_wire(sums)?,
+        };
+        wire.truncate(width);
+        Ok(wire)
+    }
+
+    /// The bits from `low` up: `width` of them, or all.
+    fn slice(self, low: usize, width: Option<usize>, sums: &Sums) -> Result<Self, Refusal> {
+        let wire = match width {
+            Some(width) => self.low_bits(low + width, sums)?,
+            None => self.into_wire(sums)?,
+        };
+        Ok(Self::Wire(wire.into_iter().skip(low).collect()))
     }
 
     /// `self operator right`. Fails on a product of two varying values, and on dividing a varying
     /// value by anything but a constant power of two.
-    fn arithmetic(self, operator: Arithmetic, right: Self) -> Result<Self, Refusal> {
+    fn arithmetic(self, operator: Arithmetic, right: Self, sums: &Sums) -> Result<Self, Refusal> {
         Ok(match (operator, self.settled(), right) {
             (Arithmetic::Add, left, right) => {
                 Self::Linear(left.into_linear()?.plus(right.into_linear()?))
@@ -135,9 +206,9 @@ impl Symbol {
             {
                 let bits = right.bits() as usize - 1;
                 if operator == Arithmetic::Divide {
-                    left.slice(bits, None)?
+                    left.slice(bits, None, sums)?
                 } else {
-                    left.slice(0, Some(bits))?
+                    left.slice(0, Some(bits), sums)?
                 }
             }
             (Arithmetic::Divide | Arithmetic::Remainder, ..) => return Err(QUOTIENT),
@@ -197,19 +268,24 @@ impl Run<'_> {
     fn step(&self, left: Symbol, step: &Step, state: &SymbolicCell<'_>) -> Result<Symbol, Refusal> {
         let left = if matches!(left, Symbol::Linear(_)) { left.settled() } else { left };
         let mut wire = match step {
-            Step::Slice { low, width } => return left.slice(low.get(), Some(width.get())),
-            Step::ShiftRight(by) => return left.slice(by.get(), None),
+            Step::Slice { low, width } => {
+                return left.slice(low.get(), Some(width.get()), &self.sums);
+            }
+            Step::ShiftRight(by) => return left.slice(by.get(), None, &self.sums),
             Step::Arithmetic(operator, right) => {
-                return left.arithmetic(*operator, self.symbol(right, state)?);
+                return left.arithmetic(*operator, self.symbol(right, state)?, &self.sums);
             }
             Step::ShiftLeft { by, keep: None } if !matches!(left, Symbol::Wire(_)) => {
                 return Ok(Symbol::Linear(left.into_linear()?.times(&(BigInt::from(1) << by.0))));
             }
-            _ => left.into_wire()?,
+            Step::And(mask) if matches!(left, Symbol::Linear(_)) => {
+                left.low_bits(mask.bits() as usize, &self.sums)?
+            }
+            _ => left.into_wire(&self.sums)?,
         };
         match step {
             Step::Join(low, width) => {
-                let mut low = self.symbol(low, state)?.into_wire()?;
+                let mut low = self.symbol(low, state)?.into_wire(&self.sums)?;
                 low.resize(width.get(), Bit::Zero);
                 wire.splice(..0, low);
             }

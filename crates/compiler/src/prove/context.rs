@@ -59,8 +59,8 @@ pub(crate) fn examine(chain: &[(&Layer, &[Arrival])]) -> Examined {
         if let Some((before, _, runs, arrived)) = &last {
             let direct = circuit.input();
             let ran = runs.iter().zip(arrived).map(|(run, &arrived)| {
-                let (a, malformed) = (&run.cells[0], run.cells[0].is_malformed(&mut circuit));
-                (circuit.all([direct, arrived, !malformed, !a.skips, !a.stops]), run)
+                let (a, sound) = (&run.cells[0], run.cells[0].is_sound(&mut circuit));
+                (circuit.all([direct, arrived, sound, !a.skips, !a.stops]), run)
             });
             let ran: Vec<_> = ran.collect();
             for (head, arrives) in super::head_indexes(layer).zip(&mut arrives) {

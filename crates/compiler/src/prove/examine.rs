@@ -115,7 +115,7 @@ impl Proof<'_> {
         for ((run, &arrives), index) in
             heads.iter().zip(arrivals).zip(super::head_indexes(self.layer))
         {
-            let sound = !run.cells[0].is_malformed(&mut self.circuit);
+            let sound = run.cells[0].is_sound(&mut self.circuit);
             examined.exits.push(self.exits(&run.cells[0], [arrives, sound]));
             if arrives == Bit::FALSE {
                 continue;
@@ -187,7 +187,7 @@ impl Proof<'_> {
     }
 
     /// Each next header, with its bypass, that cell A may name for a head that `arrives` and is
-    /// `sound`, that is, not malformed.
+    /// `sound`, that is, neither malformed nor rejected.
     fn exits(&mut self, effect: &Effect<'_>, [arrives, sound]: [Bit; 2]) -> Vec<(Name, Bypass)> {
         let mut exits = Vec::new();
         for (next, is_next) in effect.next.iter().filter_map(|(next, bit)| Some(((*next)?, bit))) {

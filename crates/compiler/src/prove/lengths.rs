@@ -17,11 +17,11 @@ use crate::typed::{Action, Atom, Statement, Value};
 /// The most ways through a cell that are told apart for a length.
 pub(super) const MOST_CASES: usize = p3_tables::limits::ROWS;
 
-/// Whether any `length` among `statements` reads one of the cell's own registers.
+/// Whether any `length` or `end` among `statements` reads one of the cell's own registers.
 pub(super) fn length_reads_own(statements: &[Statement]) -> bool {
     statements.iter().any(|statement| match &statement.action {
         Action::If(arms) => arms.iter().any(|arm| length_reads_own(&arm.body)),
-        Action::HeadLength(value) | Action::LayerLength(value) => {
+        Action::HeadLength(value) | Action::LayerLength(value) | Action::End(value) => {
             value.has(&|atom| matches!(atom, Atom::Own(_)))
         }
         _ => false,

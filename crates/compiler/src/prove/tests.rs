@@ -22,11 +22,11 @@ fn spoiled_tables_are_refused_exactly_when_some_packet_shows_it() {
         let spoiled = small::spoil(&release.layers()[0], &mut Rng::with_seed(seed));
         let typed = &program.layers[0].1;
         let mut proof = Proof::new(typed);
-        let runs = proof.run(spoiled.tables());
+        let runs = proof.run(spoiled.extended_tables());
         let mismatch = proof.mismatch(&runs).unwrap();
 
         let layers = vec![(release.manifest().layers[0].0.clone(), spoiled.digest())];
-        let copy = Layer::new(spoiled.tables().clone()).unwrap();
+        let copy = Layer::extended(spoiled.extended_tables().clone()).unwrap();
         let linked =
             Release::link(Manifest { layers, ..release.manifest().clone() }, vec![copy.into()]);
         let (good, bad) = (Parser::new(release.clone()), Parser::new(linked.unwrap().into()));
@@ -57,7 +57,8 @@ fn spoiled_tables_are_refused_exactly_when_some_packet_shows_it() {
         let mut batch = Batch::new();
         let start = bad.start(&setup).unwrap();
         let found = start.parse(&[&packet], &mut batch).next().unwrap().to_parsed();
-        let hidden = mismatch.what == "`bypass`" || expected.layers.is_empty();
+        let hidden =
+            ["`bypass`", "`end`"].contains(&mismatch.what.as_str()) || expected.layers.is_empty();
         assert!(hidden || found != expected, "seed {seed}: {} on {packet:02x?}", mismatch.what);
     }
     assert!(refused > 250 && harmless > 5, "{refused} refused, {harmless} harmless");
@@ -77,7 +78,7 @@ fn one_wrong_row_among_hundreds_is_found() {
     let build = Compiler::new().build("a.p3", &MemorySources::single("a.p3", text));
     let program = build.program().unwrap();
     for row in [1, 299, 590] {
-        let mut tables = build.release().unwrap().layers()[0].tables().clone();
+        let mut tables = build.release().unwrap().layers()[0].extended_tables().clone();
         let wrong = tables.cells[0].rows.remove(row);
         let mut proof = Proof::new(&program.layers[0].1);
         let runs = proof.run(&tables);
@@ -123,7 +124,7 @@ fn a_plain_table_is_proved_by_building_it() {
             Compiler::new().build("a.p3", &MemorySources::single("a.p3", specs::large(1, rows, 7)));
         let program = build.program().unwrap();
         let mut proof = Proof::new(&program.layers[0].1);
-        let runs = proof.run(build.release().unwrap().layers()[0].tables());
+        let runs = proof.run(build.release().unwrap().layers()[0].extended_tables());
         assert!(proof.mismatch(&runs).unwrap().is_none());
         assert_eq!(proof.circuit.looked_at(), 0, "{rows} rows");
     }

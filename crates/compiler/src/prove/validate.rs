@@ -1,12 +1,14 @@
 //! Whether tables do what the typed tree says, for every packet and every previous register.
 //!
-//! For each head, the next header, the bypass, the lengths and every register are compared, and the
+//! For each head, the reason for rejecting is compared, and where there is none the next header,
+//! the bypass, the lengths and every register. The
 //! solver is asked for inputs on which any differs. Only "there are none" passes; giving up is an
 //! error too. If a row moved the wrong field to `vlan_id`, the error would name `vlan_id` and give
 //! a packet that shows it.
 
 use p3_logic::{Assignment, Bit, Effect, Effort, GaveUp, run_cell};
-use p3_tables::model::{Cell, HeadIndex, LayerTables, Source};
+use p3_tables::extension::ExtendedTables;
+use p3_tables::model::{Cell, HeadIndex, Source};
 use p3_tables::{Bytes, RegisterValue};
 
 use super::{Proof, head_indexes};
@@ -36,7 +38,7 @@ pub(crate) struct Mismatch {
 
 impl<'a> Proof<'a> {
     /// Adds `tables` to the circuit, reading the same inputs as the typed tree.
-    pub fn run<'t>(&mut self, tables: &'t LayerTables) -> TableRuns<'t> {
+    pub fn run<'t>(&mut self, tables: &'t ExtendedTables) -> TableRuns<'t> {
         let mut rows = [const { Vec::new() }; 3];
         let effects = head_indexes(self.layer).map(|head| {
             Cell::ALL.map(|cell| {
@@ -63,12 +65,16 @@ impl<'a> Proof<'a> {
         for (head, theirs) in head_indexes(self.layer).zip(&runs.effects) {
             let (circuit, ours) = (&mut self.circuit, &self.heads[head.get()].cells);
             let (a, b): (&Effect<'t>, _) = (&ours[0], &theirs[0]);
+            let (accepted, (our_end, their_end)) =
+                (!a.is_rejected(), (a.end(circuit), b.end(circuit)));
             let mut parts = vec![
+                ("`end`", circuit.xor(our_end.0, their_end.0)),
+                ("`end`", our_end.1.differs_in_value(circuit, &their_end.1, accepted, PROVING)),
                 ("`next_header`", a.next.differs(circuit, &b.next)),
                 ("`bypass`", circuit.xor(a.skips, b.skips)),
                 ("`bypass`", circuit.xor(a.stops, b.stops)),
                 ("whether the header is too short", circuit.xor(a.short, b.short)),
-                ("`length`", a.length.differs_in_value(circuit, &b.length, PROVING)),
+                ("`length`", a.length.differs_in_value(circuit, &b.length, accepted, PROVING)),
             ];
             for ((cell, ours), theirs) in self.layer.cells.iter().zip(ours).zip(theirs) {
                 parts.extend(cell.registers.iter().map(|register| {
@@ -78,6 +84,8 @@ impl<'a> Proof<'a> {
                     (register.name.as_str(), !equal)
                 }));
             }
+            parts.iter_mut().for_each(|(_, differs)| *differs = circuit.and(accepted, *differs));
+            parts.push(("`reject`", a.reason.differs(circuit, &b.reason)));
             let any = circuit.any(parts.iter().map(|&(_, differs)| differs));
             if let Some(inputs) = circuit.satisfy(any, PROVING)? {
                 let found = parts.into_iter().find(|&(_, differs)| inputs.holds(circuit, differs));

@@ -38,6 +38,9 @@ pub(super) struct CircuitCell<'a> {
     stops: Bit,
     pub head_length: Choice<Sum>,
     layer_length: Choice<Option<Sum>>,
+    end: Choice<Option<Sum>>,
+    /// The reason of the first `reject`. Where there is one, the other parts mean nothing.
+    reason: Choice<Option<&'a str>>,
 }
 
 /// Something that the statement at `site` does, on the inputs for which `guard` holds.
@@ -73,7 +76,8 @@ pub(super) fn heads<'a>(
     previous: &Written,
 ) -> Vec<HeadRun<'a>> {
     let run = |head| {
-        let looks_ahead = layer.instances.iter().filter(|found| found.head == head).count() > 1;
+        let looks_ahead = layer.head(head).has_options
+            || layer.instances.iter().filter(|found| found.head == head).count() > 1;
         Walk {
             circuit,
             inputs,
@@ -137,10 +141,13 @@ impl<'a> Walk<'a, '_> {
                 stops: Bit::FALSE,
                 head_length: head_length.clone(),
                 layer_length: Choice::of(None),
+                end: Choice::of(None),
+                reason: Choice::of(None),
             };
             self.statements(if cell == Cell::A { &head.statements } else { &[] }, &mut state);
             self.statements(&own.statements, &mut state);
-            let CircuitCell { registers, next, skips, stops, layer_length, .. } = state;
+            let CircuitCell { registers, next, skips, stops, layer_length, end, reason, .. } =
+                state;
             (head_length, written[cell.index()]) = (state.head_length, state.written);
             let given = layer_length.iter().filter_map(|(sum, case)| Some((case, sum.clone()?)));
             let given: Vec<_> = given.map(|(case, sum)| (case, Choice::of(sum))).collect();
@@ -149,15 +156,18 @@ impl<'a> Walk<'a, '_> {
             let short = head_length.test(self.circuit, |circuit, sum| {
                 (sum.clone() - size.clone()).is_negative(circuit)
             });
-            Effect { registers, next, skips, stops, length, short }
+            Effect { registers, next, skips, stops, length, short, end, reason }
         });
         HeadRun { cells, written, observations: self.observations }
     }
 
     fn statements(&mut self, statements: &'a [Statement], state: &mut CircuitCell<'a>) {
+        let outer = self.guard;
         for statement in statements {
+            self.guard = self.circuit.and(outer, state.reason.is(&None));
             self.statement(statement, state);
         }
+        self.guard = outer;
     }
 
     /// Applies one statement to `state`. `None` if it names an absent instance, and was skipped.
@@ -178,6 +188,14 @@ impl<'a> Walk<'a, '_> {
             }
             Action::LayerLength(value) => {
                 state.layer_length = self.length(value, site, state, Some)?
+            }
+            Action::End(value) => state.end = self.length(value, site, state, Some)?,
+            Action::Reject(reason) => {
+                let earlier = state
+                    .reason
+                    .iter()
+                    .map(|(earlier, case)| (case, earlier.or(Some(reason.as_str()))));
+                state.reason = Choice::of_cases(self.circuit, earlier);
             }
             Action::Write(targets, source) => {
                 let [value] = self.values([source], site, state)?;
@@ -331,6 +349,8 @@ impl<'a> Walk<'a, '_> {
             next: Choice::select(circuit, &each(cases, |s| &s.next), &default.next),
             skips: circuit.select(cases.iter().map(|(case, s)| (*case, s.skips)), default.skips),
             stops: circuit.select(cases.iter().map(|(case, s)| (*case, s.stops)), default.stops),
+            end: Choice::select(circuit, &each(cases, |s| &s.end), &default.end),
+            reason: Choice::select(circuit, &each(cases, |s| &s.reason), &default.reason),
             head_length: Choice::select(
                 circuit,
                 &each(cases, |s| &s.head_length),

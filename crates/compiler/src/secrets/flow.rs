@@ -123,6 +123,8 @@ impl Flow<'_> {
                 return Some(());
             }
             Action::NextHeader(_) => ("`next_header`", None),
+            Action::Reject(_) => ("`reject`", None),
+            Action::End(value) => ("`end`", self.value(value)?.any()),
             Action::Bypass(_) => ("`bypass`", None),
             Action::HeadLength(value) | Action::LayerLength(value) => {
                 ("`length`", self.value(value)?.any())

@@ -39,7 +39,7 @@ pub(super) fn secret_bits(spec: &Spec<'_>, layers: &[BuiltLayer]) -> Vec<Vec<Sec
     if own.iter().flatten().all(Vec::is_empty) {
         return own;
     }
-    let hops = hops(&tables);
+    let (hops, sights) = (hops(&tables), sights(spec, &tables));
     let (mut left_over, mut ahead) = (own.clone(), own);
     for Hop { from, to, least, most } in &hops {
         let moved = left_over[from.0][from.1].iter().map(|(bits, path)| {
@@ -57,8 +57,7 @@ pub(super) fn secret_bits(spec: &Spec<'_>, layers: &[BuiltLayer]) -> Vec<Vec<Sec
             let note = || format!("the bytes that layer `{}` sees ahead", spec.layers[from.0].name);
             (bits.offset + *least, bits.end() + *most, path.then(note))
         });
-        let moved: Vec<_> =
-            moved.filter(|(start, ..)| *start < sight(&tables[..=from.0])).collect();
+        let moved: Vec<_> = moved.filter(|(start, ..)| *start < sights[from.0]).collect();
         add(&mut ahead[from.0][from.1], moved);
     }
     for (secrets, more) in left_over.iter_mut().flatten().zip(ahead.into_iter().flatten()) {
@@ -67,11 +66,18 @@ pub(super) fn secret_bits(spec: &Spec<'_>, layers: &[BuiltLayer]) -> Vec<Vec<Sec
     left_over
 }
 
-/// The furthest that any of `layers` reads.
-fn sight(layers: &[Option<&LayerTables>]) -> Bits {
-    let heads = layers.iter().flatten().flat_map(|tables| &tables.heads);
-    let pins = heads.flat_map(|head| head.followers.iter().chain([&head.instance]));
-    pins.map(|pin| (pin.offset + pin.size).bits()).max().unwrap_or_default()
+/// For each layer, a distance past which neither it nor an earlier layer reads.
+fn sights(spec: &Spec<'_>, layers: &[Option<&LayerTables>]) -> Vec<Bits> {
+    let options =
+        spec.protocols.values().map(|protocol| protocol.layout.reach() - protocol.layout.size);
+    let (options, mut furthest) = (options.max().unwrap_or_default(), Bits(0));
+    let sight = |tables: &Option<&LayerTables>| {
+        let pins = tables.iter().flat_map(|tables| &tables.heads).flat_map(Head::pins);
+        furthest =
+            pins.map(|pin| (pin.offset + pin.size + options).bits()).fold(furthest, Bits::max);
+        furthest
+    };
+    layers.iter().map(sight).collect()
 }
 
 /// Adds runs, given by start and end, that are neither empty nor there already.
@@ -89,12 +95,13 @@ fn declared(spec: &Spec<'_>, place: usize, head: &Head) -> Secrets {
     let mut secrets = Secrets::new();
     for line in lines {
         let Some(protocol) = spec.protocols.get(&line.protocol.name) else { continue };
-        if protocol.body.secrets.is_empty() {
+        let marked =
+            || protocol.body.all_fields().filter(|field| field.secret).map(|field| &field.name);
+        if marked().next().is_none() {
             continue;
         }
-        let pins = head.followers.iter().chain([&head.instance]);
-        for pin in pins.filter(|pin| line.names.iter().any(|name| name.name == pin.name)) {
-            secrets.extend(protocol.body.secrets.iter().filter_map(|field| {
+        for pin in head.pins().filter(|pin| line.names.iter().any(|name| name.name == pin.name)) {
+            secrets.extend(marked().filter_map(|field| {
                 let bits = (*protocol.layout.fields.get(&field.name)?)?;
                 let at = protocol.at.place(field.span);
                 let step =

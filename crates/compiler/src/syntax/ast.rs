@@ -1,8 +1,10 @@
 //! The syntax tree. It holds no position in the file, only [`Span`]s of tokens.
 
+use std::collections::BTreeSet;
+
 use num_bigint::BigInt;
 use p3_tables::model::Relation;
-use p3_tables::{Bits, Digest};
+use p3_tables::{Bits, Digest, Format};
 use serde::{Deserialize, Serialize};
 
 use super::lexer::Kind;
@@ -44,11 +46,16 @@ pub(crate) struct Declaration {
 pub(crate) enum Item {
     /// `lreglen` or `creglen`.
     Size(Kind, Expr),
-    /// `pset` or `lset`.
-    Set(Kind, Vec<Ident>),
-    Import(String, Span),
+    /// `pset`.
+    Protocols(Vec<Ident>),
+    /// `lset`.
+    Pipeline(Vec<Listing>),
+    Import(Import),
     Const(Ident, Expr),
+    /// `link 12, 101 = raw_ip;`
+    Link(Vec<Expr>, Ident),
     Register(Register),
+    Definition(Definition),
     Protocol(Protocol),
     Layer(Box<Layer>),
 }
@@ -56,17 +63,44 @@ pub(crate) enum Item {
 impl Item {
     pub fn parameter(&self) -> Option<Kind> {
         match self {
-            Self::Size(kind, _) | Self::Set(kind, _) => Some(*kind),
+            Self::Size(kind, _) => Some(*kind),
+            Self::Protocols(_) => Some(Kind::Pset),
+            Self::Pipeline(_) => Some(Kind::Lset),
             _ => None,
         }
     }
 }
 
+/// One item of `lset`: `name`, `name = body`, and either with `* copies`.
+#[derive(Debug)]
+pub(crate) struct Listing {
+    pub name: Ident,
+    pub body: Option<Ident>,
+    pub copies: Option<Expr>,
+}
+
+#[derive(Debug)]
+pub(crate) struct Import {
+    pub path: String,
+    pub span: Span,
+    /// Whether it is `import library "…"`, which reads the library that is built in.
+    pub is_built_in: bool,
+}
+
 #[derive(Debug)]
 pub(crate) struct Register {
     pub name: Ident,
-    pub bits: BitRange,
+    pub extent: Extent,
     pub secret: bool,
+}
+
+/// Which bits a register has.
+#[derive(Debug)]
+pub(crate) enum Extent {
+    /// `= IRF[11:0]`
+    Range(BitRange),
+    /// `: 12`
+    Width(Expr),
 }
 
 /// `[high]` or `[high:low]`.
@@ -80,12 +114,44 @@ pub(crate) struct BitRange {
 #[derive(Debug, Default)]
 pub(crate) struct Protocol {
     pub name: Ident,
-    pub fields: Vec<(Ident, Expr)>,
-    /// The fields that are marked `secret`.
-    pub secrets: Vec<Ident>,
+    /// Those of the fixed size.
+    pub fields: Vec<Field>,
+    /// Those in `options : { … }`, which lie behind the fixed size.
+    pub options: Vec<Field>,
     pub statements: Vec<Statement>,
     /// What the statements name, besides fields.
     pub uses: Uses,
+}
+
+impl Protocol {
+    pub fn all_fields(&self) -> impl Iterator<Item = &Field> {
+        self.fields.iter().chain(&self.options)
+    }
+}
+
+#[derive(Debug)]
+pub(crate) struct Field {
+    pub name: Ident,
+    pub width: Expr,
+    pub format: Option<(Format, Span)>,
+    pub secret: bool,
+}
+
+/// `define name(parameters) { statements }`
+#[derive(Debug)]
+pub(crate) struct Definition {
+    pub name: Ident,
+    pub parameters: Vec<Ident>,
+    pub statements: Vec<Statement>,
+    /// What the statements name, parameters included.
+    pub uses: Uses,
+}
+
+impl Definition {
+    /// The place of the parameter with this name.
+    pub fn parameter(&self, name: &Name) -> Option<usize> {
+        self.parameters.iter().position(|parameter| parameter.name == *name)
+    }
 }
 
 #[derive(Debug, Default)]
@@ -94,14 +160,20 @@ pub(crate) struct Layer {
     pub registers: [Vec<Register>; 3],
     pub instances: Vec<Instances>,
     pub cells: [Vec<Statement>; 3],
-    /// What the layer names and does not declare.
-    pub uses: Uses,
+    /// The constants that its registers' ranges and widths name.
+    pub constants: BTreeSet<Name>,
+    /// What each cell's statements name.
+    pub uses: [Uses; 3],
 }
 
 impl Layer {
     /// Whether the first instance on the `line`-th line of instances is a head.
     pub fn is_head(&self, line: usize, entry: bool) -> bool {
-        self.instances[line].after.is_none() && (line == 0 || !entry)
+        match self.instances[line].start {
+            Start::Head => true,
+            Start::After(_) => false,
+            Start::Unsaid => line == 0 || !entry,
+        }
     }
 
     /// Whether `name` is one of `cell`'s registers or of the layer's instances.
@@ -116,7 +188,17 @@ impl Layer {
 pub(crate) struct Instances {
     pub protocol: Ident,
     pub names: Vec<Ident>,
-    pub after: Option<Ident>,
+    pub start: Start,
+}
+
+/// Where a line of instances says that it starts.
+#[derive(Debug)]
+pub(crate) enum Start {
+    /// `head` stands before it.
+    Head,
+    /// It ends in `after` and this name.
+    After(Ident),
+    Unsaid,
 }
 
 #[derive(Debug)]
@@ -126,20 +208,16 @@ pub(crate) struct Statement {
     pub kind: StatementKind,
 }
 
-impl Statement {
-    pub fn sets_length(&self) -> bool {
-        match &self.kind {
-            StatementKind::If(arms) => arms.iter().flat_map(|arm| &arm.body).any(Self::sets_length),
-            kind => matches!(kind, StatementKind::Length(_)),
-        }
-    }
-}
-
 #[derive(Debug)]
 pub(crate) enum StatementKind {
     If(Vec<Arm>),
+    Match(Expr, Vec<Case>),
+    /// The statements of a definition, with these arguments.
+    Call(Ident, Vec<Expr>),
     NextHeader(Ident),
+    Reject(Ident),
     Length(Expr),
+    End(Expr),
     Bypass(Expr),
     Set(Box<Target>, Expr),
     Mov(Vec<Target>, Expr),
@@ -152,6 +230,21 @@ pub(crate) struct Arm {
     pub span: Span,
     pub condition: Option<Expr>,
     pub body: Vec<Statement>,
+}
+
+/// A `case` of a `match`, or with no labels its `else`.
+#[derive(Debug)]
+pub(crate) struct Case {
+    pub span: Span,
+    pub labels: Vec<Label>,
+    pub body: Vec<Statement>,
+}
+
+/// `first`, or `first..last` with both ends included.
+#[derive(Debug)]
+pub(crate) struct Label {
+    pub first: Expr,
+    pub last: Option<Expr>,
 }
 
 #[derive(Debug)]

@@ -1,6 +1,6 @@
-//! The grammar of parameters, constants, registers, protocols and layers.
+//! The grammar of parameters, imports, constants, registers, definitions and layers.
 
-use super::ast::{Expr, Ident, Instances, Item, Layer, Protocol, Register};
+use super::ast::{Definition, Extent, Import, Instances, Item, Layer, Listing, Register, Start};
 use super::lexer::Kind;
 use super::parser::Parser;
 use super::uses::Uses;
@@ -34,9 +34,13 @@ impl Parser<'_> {
                 self.bump();
                 self.expect(Kind::Assign)?;
                 self.expect(Kind::OpenBrace)?;
-                let names = self.idents()?;
+                let item = if kind == Kind::Pset {
+                    Item::Protocols(self.separated(Self::ident)?)
+                } else {
+                    Item::Pipeline(self.separated(Self::listing)?)
+                };
                 self.eat(Kind::CloseBrace).then_some(()).or_else(|| self.expected("`,` or `}`"))?;
-                Item::Set(kind, names)
+                item
             }
             (Kind::Const, _) => {
                 self.bump();
@@ -44,18 +48,31 @@ impl Parser<'_> {
                 self.expect(Kind::Assign)?;
                 Item::Const(name, self.expr()?)
             }
-            (Kind::Name, Kind::String) if self.word() == "import" => {
+            _ if self.at_import() => {
                 self.bump();
-                Item::Import(self.word().trim_matches('"').to_owned(), self.bump())
+                let is_built_in = self.eat(Kind::Name);
+                let path = self.word().trim_matches('"').to_owned();
+                Item::Import(Import { path, span: self.bump(), is_built_in })
             }
-            (Kind::Name, Kind::Assign) => return self.register().map(Item::Register),
+            (Kind::Name, Kind::Name | Kind::Integer | Kind::Hex) if self.word() == "link" => {
+                self.bump();
+                let link_types = self.separated(Self::constant)?;
+                self.expect(Kind::Assign)?;
+                Item::Link(link_types, self.ident()?)
+            }
+            _ if self.at_definition() => return self.definition(),
+            (Kind::Name, Kind::Assign | Kind::Colon) => return self.register().map(Item::Register),
             _ if self.at_secret() => return self.register().map(Item::Register),
             (Kind::Name, Kind::OpenBrace) => return self.layer(),
             (Kind::Protocol, _) => return self.protocol(),
             _ => {
-                let words = ["lreglen", "creglen", "pset", "lset", "const", "protocol", "import"];
+                let words = [
+                    "lreglen", "creglen", "pset", "lset", "const", "protocol", "import", "define",
+                    "link",
+                ];
                 let help = match self.word() {
                     "import" => Some("write the path in double quotes".to_owned()),
+                    "define" => Some("write `define name(parameters) { … }`".to_owned()),
                     _ if self.at_section() => Some("a `}` above may close its layer early".into()),
                     word => nearest(word, words).map(|word| format!("did you mean `{word}`?")),
                 };
@@ -78,9 +95,18 @@ impl Parser<'_> {
         match (self.peek(), self.nth(1)) {
             (Kind::End, _) | (Kind::Const | Kind::Protocol, Kind::Name) => true,
             (Kind::Name, Kind::OpenBrace) => self.section().is_none(),
-            (Kind::Name, Kind::String) => self.word() == "import",
+            (Kind::Name, Kind::String | Kind::Name) => self.at_import() || self.at_definition(),
             (kind, next) => Kind::PARAMETERS.contains(&kind) && next == Kind::Assign,
         }
+    }
+
+    fn at_import(&self) -> bool {
+        let path = if self.is_word(1, "library") { 2 } else { 1 };
+        self.is_word(0, "import") && self.nth(path) == Kind::String
+    }
+
+    fn at_definition(&self) -> bool {
+        self.is_word(0, "define") && self.nth(1) == Kind::Name && self.nth(2) == Kind::Open
     }
 
     /// The place in [`SECTIONS`] of the block that starts here, even if its word is misspelt.
@@ -103,7 +129,11 @@ impl Parser<'_> {
     }
 
     /// Parses `;`-ended declarations with `rule` until `stop`, going on past broken ones.
-    fn list<T>(&mut self, stop: fn(&Self) -> bool, rule: fn(&mut Self) -> Option<T>) -> Vec<T> {
+    pub(super) fn list<T>(
+        &mut self,
+        stop: fn(&Self) -> bool,
+        rule: fn(&mut Self) -> Option<T>,
+    ) -> Vec<T> {
         let mut items = Vec::new();
         while !self.at_block_end() && !stop(self) {
             let start = self.at;
@@ -118,63 +148,45 @@ impl Parser<'_> {
         items
     }
 
+    fn listing(&mut self) -> Option<Listing> {
+        let name = self.ident()?;
+        let body = if self.eat(Kind::Assign) { Some(self.ident()?) } else { None };
+        let copies = if self.eat(Kind::Star) { Some(self.constant()?) } else { None };
+        Some(Listing { name, body, copies })
+    }
+
     /// Whether the word `secret` stands here before a register's name.
     fn at_secret(&self) -> bool {
-        self.word() == "secret" && self.nth(1) == Kind::Name && self.nth(2) == Kind::Assign
+        self.is_word(0, "secret")
+            && self.nth(1) == Kind::Name
+            && matches!(self.nth(2), Kind::Assign | Kind::Colon)
     }
 
     fn register(&mut self) -> Option<Register> {
         let secret = self.at_secret() && self.eat(Kind::Name);
         let name = self.ident()?;
-        self.expect(Kind::Assign)?;
-        self.expect(Kind::Irf)?;
-        let bits = self.bit_range()?;
+        let extent = if self.eat(Kind::Colon) {
+            Extent::Width(self.constant()?)
+        } else {
+            self.eat(Kind::Assign).then_some(()).or_else(|| self.expected("`:` or `=`"))?;
+            self.expect(Kind::Irf)?;
+            Extent::Range(self.bit_range()?)
+        };
         self.semicolon();
-        Some(Register { name, bits, secret })
+        Some(Register { name, extent, secret })
     }
 
-    fn protocol(&mut self) -> Option<Item> {
+    fn definition(&mut self) -> Option<Item> {
         self.bump();
-        let mut protocol = Protocol { name: self.ident()?, ..Protocol::default() };
-        for kind in [Kind::OpenBrace, Kind::Fields, Kind::Assign, Kind::OpenBrace] {
-            self.expect(kind)?;
+        if ["match", "case", "endmatch", "reject"].contains(&self.word()) {
+            let help = format!("`{}` is a statement's first word", self.word());
+            return self.expected_with("another name", Some(help));
         }
-        if self.at_block_end() || self.at_options() {
-            self.expected::<()>("a field");
-        }
-        let mut fields = self.list(Self::at_options, Self::field);
-        if self.at_options() {
-            for kind in [Kind::Options, Kind::Colon, Kind::Star] {
-                self.expect(kind);
-            }
-            self.semicolon();
-            if !self.at_block_end() {
-                self.expected_with::<()>("`}`", Some("`options` is the last field".to_owned()));
-                fields.extend(self.list(|_| false, Self::field));
-            }
-        }
-        for (name, width, secret) in fields {
-            protocol.secrets.extend(secret.then(|| name.clone()));
-            protocol.fields.push((name, width));
-        }
-        self.expect(Kind::CloseBrace);
-        protocol.statements = self.block_body();
-        protocol.uses = Uses::of_protocol(&protocol);
-        Some(Item::Protocol(protocol))
-    }
-
-    fn at_options(&self) -> bool {
-        self.peek() == Kind::Options && self.nth(2) == Kind::Star
-    }
-
-    /// Its name, its width, and whether it is secret.
-    fn field(&mut self) -> Option<(Ident, Expr, bool)> {
-        let name = self.ident()?;
-        self.expect(Kind::Colon)?;
-        let width = self.constant()?;
-        let secret = self.word() == "secret" && self.nth(1) != Kind::Colon && self.eat(Kind::Name);
-        self.semicolon();
-        Some((name, width, secret))
+        let (name, parameters) = (self.ident()?, self.bracketed(Self::ident)?);
+        self.expect(Kind::OpenBrace)?;
+        let statements = self.block_body();
+        let uses = Uses::of_statements(&statements);
+        Some(Item::Definition(Definition { name, parameters, statements, uses }))
     }
 
     fn layer(&mut self) -> Option<Item> {
@@ -210,7 +222,8 @@ impl Parser<'_> {
         if !self.eat(Kind::CloseBrace) {
             self.expected_with::<()>("`}`", Some(help));
         }
-        layer.uses = Uses::of_layer(&layer);
+        layer.constants = Uses::of_registers(layer.registers.iter().flatten()).values;
+        layer.uses = layer.cells.each_ref().map(|cell| Uses::of_statements(cell));
         Some(Item::Layer(Box::new(layer)))
     }
 
@@ -218,14 +231,21 @@ impl Parser<'_> {
         if self.peek() != Kind::Name {
             return self.expected("registers, an instance or a cell");
         }
-        let (protocol, names) = (self.ident()?, self.idents()?);
-        let after = if self.peek() == Kind::Name && self.word() == "after" {
+        // In `head h after x;` and `head h;`, the protocol is called `head`.
+        let is_head = self.is_word(0, "head")
+            && [self.nth(1), self.nth(2)] == [Kind::Name; 2]
+            && !(self.is_word(2, "after") && self.nth(3) == Kind::Name)
+            && self.eat(Kind::Name);
+        let (protocol, names) = (self.ident()?, self.separated(Self::ident)?);
+        let start = if is_head {
+            Start::Head
+        } else if self.is_word(0, "after") {
             self.bump();
-            Some(self.ident()?)
+            Start::After(self.ident()?)
         } else {
-            None
+            Start::Unsaid
         };
         self.semicolon();
-        Some(Instances { protocol, names, after })
+        Some(Instances { protocol, names, start })
     }
 }

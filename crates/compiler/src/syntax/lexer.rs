@@ -7,6 +7,10 @@ macro_rules! kinds {
             $($word,)*
             $($sign,)*
             Name,
+            // These three are lexed as names. The parser marks them where the grammar has them.
+            Match,
+            Case,
+            Endmatch,
             Integer,
             Hex,
             BitString,
@@ -51,7 +55,7 @@ kinds! {
     }
     // A sign stands before any shorter one that it starts with.
     signs {
-        Semicolon ";" Comma "," Dot "." Open "(" Close ")" OpenBrace "{" CloseBrace "}"
+        Semicolon ";" Comma "," Through ".." Dot "." Open "(" Close ")" OpenBrace "{" CloseBrace "}"
         OpenBracket "[" CloseBracket "]" Colon ":" Equal "==" Assign "=" Unequal "<>"
         BangEqual "!=" LessEqual "<=" GreaterEqual ">=" ShiftLeft "<<" ShiftRight ">>" Less "<"
         Greater ">" OrOr "||" AndAnd "&&" Or "|" And "&" Xor "^" Join "++" Plus "+" Minus "-"

@@ -8,6 +8,7 @@ mod declarations;
 mod expressions;
 pub(crate) mod lexer;
 mod parser;
+mod protocols;
 mod statements;
 pub(crate) mod uses;
 

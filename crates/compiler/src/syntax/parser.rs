@@ -84,6 +84,18 @@ impl<'a> Parser<'a> {
         &self.text[self.token(0).bytes()]
     }
 
+    /// Whether the token `ahead` of the next is a name with this spelling.
+    pub fn is_word(&self, ahead: usize, word: &str) -> bool {
+        let token = self.token(ahead);
+        token.kind == Kind::Name && self.text[token.bytes()] == *word
+    }
+
+    /// Takes a name that is a word of the language here, and marks its token as `kind`.
+    pub fn bump_as(&mut self, kind: Kind) -> Span {
+        self.tokens[self.at].kind = kind;
+        self.bump()
+    }
+
     /// The next token's span.
     pub fn here(&self) -> Span {
         let index = (self.at - self.base) as u32;
@@ -139,12 +151,20 @@ impl<'a> Parser<'a> {
         self.expected_with("a name", reserved.then(|| format!("`{}` is reserved", self.word())))
     }
 
-    pub fn idents(&mut self) -> Option<Vec<Ident>> {
-        let mut idents = vec![self.ident()?];
+    /// One or more of what `rule` takes, between commas.
+    pub fn separated<T>(&mut self, rule: fn(&mut Self) -> Option<T>) -> Option<Vec<T>> {
+        let mut items = vec![rule(self)?];
         while self.eat(Kind::Comma) {
-            idents.push(self.ident()?);
+            items.push(rule(self)?);
         }
-        Some(idents)
+        Some(items)
+    }
+
+    /// Any number of what `rule` takes, between commas and in round brackets.
+    pub fn bracketed<T>(&mut self, rule: fn(&mut Self) -> Option<T>) -> Option<Vec<T>> {
+        self.expect(Kind::Open)?;
+        let items = if self.peek() == Kind::Close { Vec::new() } else { self.separated(rule)? };
+        self.expect(Kind::Close).map(|()| items)
     }
 
     fn found(&self) -> String {
@@ -215,7 +235,9 @@ impl<'a> Parser<'a> {
     }
 
     pub fn lose_names_from(&mut self, start: usize) {
-        let names = self.tokens[start..self.at].iter().filter(|token| token.kind == Kind::Name);
+        let names = self.tokens[start..self.at]
+            .iter()
+            .filter(|token| token.kind == Kind::Name || Kind::PARAMETERS.contains(&token.kind));
         self.lost.extend(names.map(|token| Name::from(&self.text[token.bytes()])));
     }
 }

@@ -2,7 +2,7 @@
 
 use p3_tables::model::Relation;
 
-use super::ast::{Arm, Expr, ExprKind, Statement, StatementKind, Target};
+use super::ast::{Arm, Case, Expr, ExprKind, Label, Statement, StatementKind, Target};
 use super::lexer::Kind;
 use super::parser::Parser;
 use crate::Code;
@@ -11,14 +11,17 @@ use crate::finding::nearest;
 const INSTRUCTIONS: [Kind; 4] = [Kind::Set, Kind::Mov, Kind::Lg, Kind::Eq];
 const ARM_ENDS: [Kind; 3] = [Kind::Elseif, Kind::Else, Kind::Endif];
 const OTHERS: [Kind; 5] = [Kind::If, Kind::NextHeader, Kind::Length, Kind::Bypass, Kind::Action];
+/// The words that are special only at the start of a statement.
+const CONTEXTUAL: [&str; 5] = ["match", "case", "endmatch", "reject", "end"];
 
 impl Parser<'_> {
     /// Statements up to and with a `}`.
     pub(super) fn block_body(&mut self) -> Vec<Statement> {
         let mut body = Vec::new();
         self.statements(&mut body);
-        while ARM_ENDS.contains(&self.peek()) {
-            self.report(Code::Syntax, format!("this `{}` has no `if`", self.word()), None);
+        while self.at_branch_end() {
+            let opener = if self.peek() == Kind::Name { "match" } else { "if" };
+            self.report(Code::Syntax, format!("this `{}` has no `{opener}`", self.word()), None);
             self.skip_from(self.at, Self::at_statement);
             self.statements(&mut body);
         }
@@ -26,12 +29,20 @@ impl Parser<'_> {
         body
     }
 
+    /// Whether a branch of an `if` or of a `match` ends here.
+    fn at_branch_end(&self) -> bool {
+        ARM_ENDS.contains(&self.peek()) || self.is_word(0, "case") || self.is_word(0, "endmatch")
+    }
+
     /// Whether a statement starts here, or the statements end.
     fn at_statement(&self) -> bool {
         match self.peek() {
             Kind::Length => self.nth(1) == Kind::Assign,
             kind => {
-                [&INSTRUCTIONS[..], &ARM_ENDS, &OTHERS].iter().any(|kinds| kinds.contains(&kind))
+                INSTRUCTIONS.contains(&kind)
+                    || OTHERS.contains(&kind)
+                    || self.at_branch_end()
+                    || self.is_word(0, "match") && self.nth(1) == Kind::Open
                     || self.at_block_end()
             }
         }
@@ -41,7 +52,7 @@ impl Parser<'_> {
         loop {
             let kind = self.peek();
             let known = INSTRUCTIONS.contains(&kind) || OTHERS.contains(&kind);
-            if !known && (ARM_ENDS.contains(&kind) || self.at_block_end()) {
+            if !known && (self.at_branch_end() || self.at_block_end()) {
                 return;
             }
             let start = self.at;
@@ -59,6 +70,26 @@ impl Parser<'_> {
                 body.push(Statement { span: start, kind });
                 return Some(());
             }
+            Kind::Name if self.is_word(0, "match") => {
+                body.push(Statement { span: start, kind: self.nested(Self::cases)? });
+                return Some(());
+            }
+            Kind::Name if self.is_word(0, "reject") => {
+                self.bump();
+                if self.peek() == Kind::Semicolon {
+                    let help = "packets are counted by it: `reject bad_version;`".to_owned();
+                    return self.expected_with("a name for the reason", Some(help));
+                }
+                StatementKind::Reject(self.ident()?)
+            }
+            Kind::Name if self.is_word(0, "end") && self.nth(1) == Kind::Assign => {
+                self.bump();
+                self.bump();
+                StatementKind::End(self.expr()?)
+            }
+            Kind::Name if self.at_call() => {
+                StatementKind::Call(self.ident()?, self.bracketed(Self::expr)?)
+            }
             Kind::Action => return self.action(body),
             Kind::NextHeader | Kind::Length | Kind::Bypass => {
                 self.bump();
@@ -71,8 +102,7 @@ impl Parser<'_> {
             }
             _ if INSTRUCTIONS.contains(&word) => self.instruction()?,
             _ => {
-                let words = INSTRUCTIONS.iter().chain(&ARM_ENDS).chain(&OTHERS).map(|k| k.text());
-                let help = match nearest(self.word(), words) {
+                let help = match self.misspelt_word() {
                     Some(word) => Some(format!("did you mean `{word}`?")),
                     None if self.nth(1) == Kind::Assign => {
                         Some("registers are written with `set r, 1;` or `mov r, x;`".to_owned())
@@ -86,14 +116,76 @@ impl Parser<'_> {
         self.semicolon()
     }
 
+    /// The statement's first word that the next token may be a slip for.
+    fn misspelt_word(&self) -> Option<&'static str> {
+        let words = INSTRUCTIONS.iter().chain(&ARM_ENDS).chain(&OTHERS).map(|kind| kind.text());
+        nearest(self.word(), words.chain(CONTEXTUAL))
+    }
+
+    /// Whether a call starts here. `elsif (x == 1)` with no `;` behind it is a slip, not a call.
+    fn at_call(&self) -> bool {
+        let ends_statement = || {
+            let is_stop = |kind: &Kind| {
+                matches!(kind, Kind::Semicolon | Kind::Assign | Kind::End)
+                    || INSTRUCTIONS.contains(kind)
+                    || ARM_ENDS.contains(kind)
+            };
+            (1..).map(|ahead| self.nth(ahead)).find(is_stop) == Some(Kind::Semicolon)
+        };
+        self.nth(1) == Kind::Open && (self.misspelt_word().is_none() || ends_statement())
+    }
+
+    /// A `match`, from its first word to its last.
+    fn cases(&mut self) -> Option<StatementKind> {
+        self.bump_as(Kind::Match);
+        let (subject, mut cases) = (self.condition(), Vec::<Case>::new());
+        if !self.is_word(0, "case") {
+            self.expected::<()>("`case`");
+            self.statements(&mut Vec::new());
+        }
+        while self.is_word(0, "case") || self.peek() == Kind::Else {
+            if cases.last().is_some_and(|last| last.labels.is_empty()) {
+                self.expected_with::<()>(
+                    "`endmatch`",
+                    Some("`else` is the last branch".to_owned()),
+                );
+            }
+            let start = self.here();
+            let labels = if self.eat(Kind::Else) { Vec::new() } else { self.labels() };
+            let mut case = Case { span: self.since(start), labels, body: Vec::new() };
+            self.statements(&mut case.body);
+            cases.push(case);
+        }
+        if self.is_word(0, "endmatch") {
+            self.bump_as(Kind::Endmatch);
+        } else {
+            self.expected::<()>("`endmatch`");
+        }
+        Some(StatementKind::Match(subject, cases))
+    }
+
+    /// `case 1, 4..7:`
+    fn labels(&mut self) -> Vec<Label> {
+        let span = self.bump_as(Kind::Case);
+        let labels = self.separated(|parser| {
+            let first = parser.expr()?;
+            let last = if parser.eat(Kind::Through) { Some(parser.expr()?) } else { None };
+            Some(Label { first, last })
+        });
+        labels.and_then(|labels| self.expect(Kind::Colon).map(|()| labels)).unwrap_or_else(|| {
+            self.skip_from(usize::MAX, Self::at_statement);
+            vec![Label { first: Expr { span, kind: ExprKind::Broken }, last: None }]
+        })
+    }
+
     /// `action = { … }` only groups instructions, so they join the statements around it.
     fn action(&mut self, body: &mut Vec<Statement>) -> Option<()> {
         self.bump();
         self.expect(Kind::Assign);
         self.expect(Kind::OpenBrace)?;
-        while !self.at_block_end() && !ARM_ENDS.contains(&self.peek()) {
+        while !self.at_block_end() && !self.at_branch_end() {
             let start = self.at;
-            if OTHERS.contains(&self.peek()) {
+            if OTHERS.contains(&self.peek()) || CONTEXTUAL.contains(&self.word()) {
                 let help = "an `action` holds only these; put other statements beside it";
                 self.expected_with::<()>("`set`, `mov`, `lg` or `eq`", Some(help.to_owned()));
             }

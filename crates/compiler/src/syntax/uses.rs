@@ -1,20 +1,29 @@
-//! The names that a declaration takes from outside itself. A layer's cache key is made of what
+//! The names that some statements use. A layer's cache key is made of what
 //! these names mean.
 
 use std::collections::BTreeSet;
 
 use super::ast::{
-    BitRange, Expr, ExprKind, Layer, Name, Protocol, Statement, StatementKind, Target,
+    BitRange, Expr, ExprKind, Extent, Name, Register, Statement, StatementKind, Target,
 };
 
-#[derive(Debug, Default)]
+/// The word before the dot in `previous.left`.
+pub(crate) const PREVIOUS: &str = "previous";
+
+#[derive(Clone, Debug, Default)]
 pub(crate) struct Uses {
-    /// In statements: the previous layer's registers, or constants.
+    /// Names that stand alone: fields, registers, instances, constants or parameters.
     pub values: BTreeSet<Name>,
-    /// In the ranges of registers, where only constants count.
-    pub constants: BTreeSet<Name>,
+    /// After `previous.`.
+    pub previous: BTreeSet<Name>,
     /// As `next_header`.
     pub headers: BTreeSet<Name>,
+    /// Each definition that is called, with those of the arguments that are a plain name.
+    pub calls: BTreeSet<(Name, Vec<Option<Name>>)>,
+    /// Whether a statement sets `length`.
+    pub sets_length: bool,
+    /// Whether a statement sets `end`, or rejects.
+    pub judges: bool,
 }
 
 impl Uses {
@@ -24,55 +33,77 @@ impl Uses {
         uses
     }
 
-    pub fn of_protocol(protocol: &Protocol) -> Self {
+    pub fn of_statements(statements: &[Statement]) -> Self {
         let mut uses = Self::default();
-        uses.statements(&protocol.statements);
-        for (field, _) in &protocol.fields {
-            uses.values.remove(&field.name);
-        }
+        uses.statements(statements);
         uses
     }
 
-    pub fn of_layer(layer: &Layer) -> Self {
+    pub fn of_registers<'a>(registers: impl IntoIterator<Item = &'a Register>) -> Self {
         let mut uses = Self::default();
-        layer.registers.iter().flatten().for_each(|register| uses.range(&register.bits));
-        uses.constants = std::mem::take(&mut uses.values);
-        for (statements, registers) in layer.cells.iter().zip(&layer.registers) {
-            let mut cell = Self::default();
-            cell.statements(statements);
-            let instances = layer.instances.iter().flat_map(|line| &line.names);
-            for own in registers.iter().map(|register| &register.name).chain(instances) {
-                cell.values.remove(&own.name);
+        for register in registers {
+            match &register.extent {
+                Extent::Range(range) => uses.range(range),
+                Extent::Width(width) => uses.expr(width),
             }
-            uses.values.append(&mut cell.values);
-            uses.headers.append(&mut cell.headers);
         }
         uses
     }
 
     fn statements(&mut self, statements: &[Statement]) {
-        for statement in statements {
-            match &statement.kind {
-                StatementKind::If(arms) => {
-                    for arm in arms {
-                        arm.condition.iter().for_each(|condition| self.expr(condition));
-                        self.statements(&arm.body);
+        statements.iter().for_each(|statement| self.statement(&statement.kind));
+    }
+
+    fn statement(&mut self, kind: &StatementKind) {
+        match kind {
+            StatementKind::If(arms) => {
+                for arm in arms {
+                    arm.condition.iter().for_each(|condition| self.expr(condition));
+                    self.statements(&arm.body);
+                }
+            }
+            StatementKind::Match(subject, cases) => {
+                self.expr(subject);
+                for case in cases {
+                    for label in &case.labels {
+                        [&label.first]
+                            .into_iter()
+                            .chain(&label.last)
+                            .for_each(|end| self.expr(end));
                     }
+                    self.statements(&case.body);
                 }
-                StatementKind::NextHeader(header) => drop(self.headers.insert(header.name.clone())),
-                StatementKind::Length(value) | StatementKind::Bypass(value) => self.expr(value),
-                StatementKind::Set(target, value) => {
-                    self.target(target);
-                    self.expr(value);
-                }
-                StatementKind::Mov(targets, value) => {
-                    targets.iter().for_each(|target| self.target(target));
-                    self.expr(value);
-                }
-                StatementKind::Compare(_, target, sides) => {
-                    self.target(target);
-                    sides.iter().for_each(|side| self.expr(side));
-                }
+            }
+            StatementKind::Call(definition, arguments) => {
+                arguments.iter().for_each(|argument| self.expr(argument));
+                let names = arguments.iter().map(|argument| match &argument.kind {
+                    ExprKind::Name(name) => Some(name.clone()),
+                    _ => None,
+                });
+                self.calls.insert((definition.name.clone(), names.collect()));
+            }
+            StatementKind::NextHeader(header) => drop(self.headers.insert(header.name.clone())),
+            StatementKind::Reject(_) => self.judges = true,
+            StatementKind::End(value) => {
+                self.judges = true;
+                self.expr(value);
+            }
+            StatementKind::Length(value) => {
+                self.sets_length = true;
+                self.expr(value);
+            }
+            StatementKind::Bypass(value) => self.expr(value),
+            StatementKind::Set(target, value) => {
+                self.target(target);
+                self.expr(value);
+            }
+            StatementKind::Mov(targets, value) => {
+                targets.iter().for_each(|target| self.target(target));
+                self.expr(value);
+            }
+            StatementKind::Compare(_, target, sides) => {
+                self.target(target);
+                sides.iter().for_each(|side| self.expr(side));
             }
         }
     }
@@ -92,7 +123,13 @@ impl Uses {
             ExprKind::Length(instance) | ExprKind::Present(instance) => {
                 self.values.insert(instance.name.clone());
             }
-            ExprKind::Field(inner, _) | ExprKind::Prefix(_, inner) => self.expr(inner),
+            ExprKind::Field(inner, field) => {
+                if matches!(&inner.kind, ExprKind::Name(name) if name == PREVIOUS) {
+                    self.previous.insert(field.name.clone());
+                }
+                self.expr(inner);
+            }
+            ExprKind::Prefix(_, inner) => self.expr(inner),
             ExprKind::Slice(inner, range) => {
                 self.expr(inner);
                 self.range(range);

@@ -19,12 +19,12 @@ use cranelift_codegen::ir::types::I64;
 use cranelift_codegen::ir::{InstBuilder, Value};
 use cranelift_frontend::Switch;
 use p3_tables::Bytes;
+use p3_tables::load::{Load, Window};
 use p3_tables::model::Relation;
 
 use super::bits::shifted;
 use super::kernel::Kernel;
-use crate::prepare::{Action, Flag, Program, Sum};
-use p3_tables::load::{Load, Window};
+use crate::prepare::{Action, Flag, Program, Sum, Total};
 
 /// With more distinct moves and flags than this, a branch costs less than doing them all.
 const MASKED: usize = 24;
@@ -60,6 +60,7 @@ enum Write<'a> {
         by: i32,
     },
     Flag(&'a Flag),
+    Total(&'a Total),
 }
 
 /// An action's writes. Moves from one window that go the same distance are fused.
@@ -78,6 +79,7 @@ fn writes(action: &Action) -> Vec<Write<'_>> {
         }
     }
     writes.extend(action.flags.iter().map(Write::Flag));
+    writes.extend(action.totals.iter().map(Write::Total));
     writes
 }
 
@@ -137,12 +139,21 @@ impl Kernel<'_> {
         (length, checked.then(|| if head == layer { length } else { self.sum(cell, &head) }))
     }
 
+    /// Emits where the datagram ends, if any action says. One that does not counts as having an end
+    /// past any packet's.
+    pub fn end(&mut self, cell: &ChosenAction<'_>) -> Option<Value> {
+        let never = Sum::Narrow(u32::MAX.into(), Vec::new());
+        let ends: Vec<_> =
+            cell.actions.iter().map(|action| action.end.as_ref().unwrap_or(&never)).collect();
+        cell.actions.iter().any(|action| action.end.is_some()).then(|| self.sum(cell, &ends))
+    }
+
     /// Emits the chosen action's sum, given one for each action. Every value that any sum uses is
     /// loaded, and multiplied by the chosen action's factor for it, which may be 0.
     fn sum(&mut self, cell: &ChosenAction<'_>, sums: &[&Sum]) -> Value {
         let sums = sums.iter().map(|sum| match sum {
             Sum::Narrow(constant, parts) => (*constant, parts.as_slice()),
-            Sum::Wide(_) => unreachable!("such a head gets no code"),
+            Sum::Wide(..) => unreachable!("such a head gets no code"),
         });
         let constant = self.column(cell, sums.clone().map(|(constant, _)| constant as u64));
         let loads =
@@ -252,6 +263,17 @@ impl Kernel<'_> {
                 let holds = self.build.ins().icmp(condition, left, right);
                 let bit = self.build.ins().uextend(I64, holds);
                 (to.slot, self.shift(bit, to.shift.into()))
+            }
+            Write::Total(Total { constant, parts, low, mask, to }) => {
+                let mut sum = self.constant(*constant);
+                for &(factor, load) in parts {
+                    let (value, factor) = (self.loaded(load, 0), self.constant(factor));
+                    let product = self.build.ins().imul(value, factor);
+                    sum = self.build.ins().iadd(sum, product);
+                }
+                let (sum, mask) = (self.shift(sum, -i32::from(*low)), self.constant(*mask));
+                let bits = self.build.ins().band(sum, mask);
+                (to.slot, self.shift(bits, to.shift.into()))
             }
         }
     }

@@ -13,9 +13,9 @@ use std::ops::Range;
 use cranelift_codegen::ir::types::{I32, I64};
 use cranelift_codegen::ir::{InstBuilder, MemFlagsData, Value};
 use p3_tables::Bytes;
+use p3_tables::load::{Load, Loads, Window};
 
 use super::kernel::Kernel;
-use p3_tables::load::{Load, Loads, Window};
 
 /// The 1, 4 or 8 bytes to load for the bits `mask` of the window at `start`. They end where the
 /// bits do, unless they would then start before the layer.

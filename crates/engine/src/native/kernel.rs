@@ -7,7 +7,7 @@
 //! for each record in the queue:
 //!     if fewer than 18 bytes remain: hand it back
 //!     pick cell A's action, and compute the length
-//!     if the length would stop the parse: hand it back
+//!     if the action rejects, or the length would stop the parse: hand it back
 //!     advance the offset, and put the record on the queue of the next head
 //!     mark the layer as recorded, and store the registers of all three cells
 //! return the queue of the records that were handed back
@@ -23,13 +23,13 @@ use cranelift_codegen::ir::types::I64;
 use cranelift_codegen::ir::{AbiParam, Block, InstBuilder, MemFlagsData, Value};
 use cranelift_codegen::isa::TargetIsa;
 use cranelift_frontend::{FunctionBuilder, FunctionBuilderContext};
+use p3_tables::load::Window;
 
 use super::Context;
 use super::actions::ChosenAction;
 use crate::parser::{Place, Route};
 use crate::prepare::{Head, Prepared, Sum};
 use crate::record::{DATA, END, LINK, PROGRESS, SIZE};
-use p3_tables::load::Window;
 
 /// A head with more nodes and operations than this is left to the table engine, as its code would
 /// take seconds to make and would not fit the processor's caches.
@@ -100,7 +100,8 @@ pub(super) fn reach(head: &Head) -> Option<u32> {
                     .flat_map(|(_, loads)| loads)
                     .map(|(load, _)| load),
             );
-            for sum in [&action.length].into_iter().chain(&action.head_length) {
+            loads.extend(action.totals.iter().flat_map(|total| &total.parts).map(|(_, load)| load));
+            for sum in [&action.length].into_iter().chain(&action.head_length).chain(&action.end) {
                 let Sum::Narrow(_, parts) = sum else { return None };
                 loads.extend(parts.iter().map(|(_, load)| load));
             }
@@ -202,7 +203,7 @@ impl Kernel<'_> {
     }
 
     /// Emits the work of the head `index` on one record, given by its link and its address. It
-    /// jumps to `hand_back` if the packet is short or has a bad length.
+    /// jumps to `hand_back` if the packet is short, is rejected or has a bad length.
     fn packet_body(
         &mut self,
         layer: &Prepared,
@@ -222,7 +223,11 @@ impl Kernel<'_> {
         self.gather_previous(layer, given, record);
 
         let cell_a = self.choose(&head.cells[0]);
-        let length = self.checked_length(&cell_a, head, remaining, hand_back);
+        let (length, visible) = self.checked_length(&cell_a, head, remaining, hand_back);
+        if let Some(visible) = visible {
+            let size = self.build.ins().iadd(offset, visible);
+            self.build.ins().istore32(MemFlagsData::trusted(), size, record, 8 * SIZE as i32);
+        }
 
         let (exit, routes) =
             (self.exit(&cell_a, size_of::<Route>()), self.load(given, offset_of!(Context, routes)));
@@ -265,13 +270,14 @@ impl Kernel<'_> {
 
     /// Emits the layer's length, and a jump to `otherwise` if that or the head's own length would
     /// stop the parse. `remaining` counts the bytes from the layer's start to the packet's end.
+    /// If any action has an end, this also gives how many of those bytes later layers can see.
     pub fn checked_length(
         &mut self,
         cell_a: &ChosenAction<'_>,
         head: &Head,
         remaining: Value,
         otherwise: Block,
-    ) -> Value {
+    ) -> (Value, Option<Value>) {
         let (length, head_length) = self.lengths(cell_a, head.size);
         if let Some(head_length) = head_length {
             let size = self.constant(head.size.0.into());
@@ -281,7 +287,11 @@ impl Kernel<'_> {
         if !cell_a.never_longer_than(self.reach) {
             self.jump_if(IntCC::UnsignedGreaterThan, length, remaining, otherwise);
         }
-        length
+        let visible = self.end(cell_a).map(|end| {
+            self.jump_if(IntCC::SignedLessThan, end, length, otherwise);
+            self.build.ins().umin(end, remaining)
+        });
+        (length, visible)
     }
 
     /// Emits loads of the previous layer's words into [`Self::previous`]. They are 0 if that layer

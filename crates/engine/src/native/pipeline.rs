@@ -51,6 +51,8 @@ pub(super) fn compile(isa: &dyn TargetIsa, parser: &Parser, words: &[Word]) -> O
         let stations = (0..=reaches.len()).map(|_| kernel.build.create_block()).collect();
         let (give_up, offset, zero) =
             (kernel.build.create_block(), kernel.build.declare_var(I64), kernel.constant(0));
+        let size = kernel.build.declare_var(I64);
+        kernel.build.def_var(size, length);
         let read = parser
             .stages
             .iter()
@@ -68,7 +70,7 @@ pub(super) fn compile(isa: &dyn TargetIsa, parser: &Parser, words: &[Word]) -> O
             parser,
             words,
             packet,
-            length,
+            size,
             row,
             offset,
             carried,
@@ -85,7 +87,8 @@ struct Builder<'a, 'k> {
     parser: &'a Parser,
     words: &'a [Word],
     packet: Value,
-    length: Value,
+    /// The packet's length, less what lies past an `end`.
+    size: Variable,
     row: Value,
     offset: Variable,
     /// The words that the next layer reads, by their place in a record. They are 0 until set.
@@ -130,8 +133,9 @@ impl Builder<'_, '_> {
     fn head(&mut self, place: usize, index: usize) {
         let stage = &self.parser.stages[place];
         let (head, offset) = (&stage.layer.heads[index], self.kernel.build.use_var(self.offset));
+        let size = self.kernel.build.use_var(self.size);
         let (remaining, reach) = (
-            self.kernel.build.ins().isub(self.length, offset),
+            self.kernel.build.ins().isub(size, offset),
             self.kernel.constant(self.kernel.reach.into()),
         );
         self.kernel.jump_if(IntCC::UnsignedLessThan, remaining, reach, self.give_up);
@@ -160,12 +164,16 @@ impl Builder<'_, '_> {
         for (number, block) in self.branches(&head.cells[0].graph) {
             let action = &head.cells[0].actions[number];
             self.kernel.build.switch_to_block(block);
-            let length = self.kernel.checked_length(
+            let (length, visible) = self.kernel.checked_length(
                 &ChosenAction::only(action, offset),
                 head,
                 remaining,
                 self.give_up,
             );
+            if let Some(visible) = visible {
+                let size = self.kernel.build.ins().iadd(offset, visible);
+                self.kernel.build.def_var(self.size, size);
+            }
             self.registers(place, action);
             let after = self.kernel.build.ins().iadd(offset, length);
             self.kernel.build.def_var(self.offset, after);
@@ -252,12 +260,14 @@ impl Action {
     fn writes_above(&self, slot: usize, end: Bits) -> bool {
         let moves = self.moves.iter().map(|copy| (copy.to.slot, copy.from.mask << copy.to.shift));
         let flags = self.flags.iter().map(|flag| (flag.to.slot, 1 << flag.to.shift));
+        let totals = self.totals.iter().map(|total| (total.to.slot, total.mask << total.to.shift));
         let below = (end - Bits(64 * slot as u32)).mask();
         self.constants
             .iter()
             .copied()
             .chain(moves)
             .chain(flags)
+            .chain(totals)
             .any(|(to, bits)| to == slot && bits & !below != 0)
     }
 }

@@ -21,7 +21,7 @@ fn random_specs_mean_the_same_as_tables() {
             deep += usize::from(parsed.layers.len() > 1);
         }
     }
-    assert_eq!(statuses.len(), 3);
+    assert_eq!(statuses.len(), 4);
     assert!(deep > 2500, "only {deep} packets got past one layer");
 }
 

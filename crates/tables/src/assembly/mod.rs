@@ -7,8 +7,10 @@ mod read;
 mod scan;
 mod tables;
 
-/// The version of the form that is printed, and the newest that is read.
-const FORMAT: u64 = 1;
+/// The version of the form for a release in format 1 or 2.
+const PLAIN: u64 = 1;
+/// The version for one in format 3, and the newest that is read.
+const EXTENDED: u64 = 3;
 
 /// Why text is not the assembly of a valid release.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]

@@ -2,25 +2,33 @@
 
 use std::fmt::{self, Display, Formatter};
 
-use super::FORMAT;
+use super::{EXTENDED, PLAIN};
+use crate::extension::{ExtendedTables, Extension, Sum};
 use crate::model::{
-    Cell, Command, Entry, EntryIndex, Head, LayerTables, Length, Operand, Pin, Register, Row,
-    Segment, Source, Target,
+    Cell, Command, EntryIndex, Head, LayerTables, Length, Operand, Pin, Register, Row, Segment,
+    Source, Target,
 };
-use crate::{Bits, Bytes, HeaderId, Key, Release};
+use crate::{Annex, Bits, Bytes, HeaderId, Key, Release};
 
 impl Release {
     /// The tables as assembly.
     pub fn assembly(&self) -> impl Display {
         fmt::from_fn(|f| {
             let manifest = self.manifest();
-            writeln!(f, "Assembly {FORMAT}\nCreglen {}", manifest.register_file)?;
+            let form = if self.version() < 3 { PLAIN } else { EXTENDED };
+            // What is printed must read back as the same release, and older formats have no annex.
+            let none = Annex::default();
+            let annex = if form == EXTENDED { self.annex() } else { &none };
+            writeln!(f, "Assembly {form}\nCreglen {}", manifest.register_file)?;
             writeln!(f, "Pset {}", manifest.protocols.join(", "))?;
             registers(f, "Inputs", &manifest.inputs)?;
+            for (link_type, protocol) in &annex.links {
+                writeln!(f, "Link ({link_type}, {protocol})")?;
+            }
             for (place, (name, _)) in manifest.layers.iter().enumerate() {
                 writeln!(f, "\n{name}:")?;
-                let tables = self.layers()[place].tables();
-                LayerText { release: self, place, tables }.write(f)?;
+                let tables = self.layers()[place].extended_tables();
+                LayerText { release: self, annex, place, tables }.write(f)?;
             }
             Ok(())
         })
@@ -39,8 +47,9 @@ fn registers(f: &mut Formatter<'_>, heading: &str, registers: &[Register]) -> fm
 
 struct LayerText<'a> {
     release: &'a Release,
+    annex: &'a Annex,
     place: usize,
-    tables: &'a LayerTables,
+    tables: &'a ExtendedTables,
 }
 
 impl LayerText<'_> {
@@ -50,7 +59,7 @@ impl LayerText<'_> {
 
     fn write(&self, f: &mut Formatter<'_>) -> fmt::Result {
         for head in &self.tables.heads {
-            for Pin { name, offset, size } in pins(head) {
+            for Pin { name, offset, size } in head.pins() {
                 writeln!(f, "Pins ({name}, {})", size.bits())?;
                 writeln!(f, "At ({name}, {:#x}, {})", self.id(&head.protocol), offset.bits())?;
             }
@@ -62,6 +71,13 @@ impl LayerText<'_> {
         let name = &manifest.layers[self.place].0;
         for (_, register) in manifest.secrets.iter().filter(|(layer, _)| layer == name) {
             writeln!(f, "Secret ({register})")?;
+        }
+        let registers: Vec<_> = self.tables.registers().collect();
+        for (shown, format) in self.annex.formats.iter().filter(|(own, _)| own.layer == self.place)
+        {
+            let header = self.id(&self.tables.heads[shown.head.get()].protocol);
+            let (_, Register { name, .. }) = registers[shown.register];
+            writeln!(f, "Show ({name}, {header:#x}, {})", format.name())?;
         }
         Cell::ALL.into_iter().try_for_each(|cell| self.cell(f, cell))
     }
@@ -75,8 +91,8 @@ impl LayerText<'_> {
             self.row(f, cell, row)?;
         }
         writeln!(f, "{name}end\n{name}Cbegin")?;
-        for ((index, entry), row) in (0..).map(EntryIndex).zip(&tables.entries).zip(first_use) {
-            self.entry(f, cell, index, entry, row)?;
+        for (index, row) in (0..).map(EntryIndex).zip(first_use) {
+            self.entry(f, cell, index, row)?;
         }
         writeln!(f, "{name}Cend")?;
         if cell == Cell::A {
@@ -114,16 +130,23 @@ impl LayerText<'_> {
         f: &mut Formatter<'_>,
         cell: Cell,
         index: EntryIndex,
-        entry: &Entry,
         row: Option<&Row>,
     ) -> fmt::Result {
+        let (entry, Extension { sums, end, reject }) = self.tables.entry(cell, index);
         let names = Names::new(self.tables, row, &entry.commands);
         let commands = entry.commands.iter().map(|command| names.command(command));
+        let commands = commands.chain(sums.iter().map(|sum| names.sum(sum)));
         write!(f, "{:#x}, {{{}}}", index.0 + 1, list(commands, ", "))?;
         if cell == Cell::A {
             write!(f, ", {}", names.length(&entry.length))?;
             if let Some(length) = &entry.head_length {
                 write!(f, ", head {}", names.length(length))?;
+            }
+            if let Some(end) = end {
+                write!(f, ", end {}", names.length(end))?;
+            }
+            if let Some(reason) = reject {
+                write!(f, ", reject {reason}")?;
             }
         }
         writeln!(f)
@@ -133,10 +156,6 @@ impl LayerText<'_> {
 fn key(key: &Key) -> String {
     let bytes = |bytes: &[Bytes]| list(bytes, " ");
     format!("{{({}) + ({})}}", bytes(&key.previous), bytes(&key.packet))
-}
-
-fn pins(head: &Head) -> impl Iterator<Item = &Pin> {
-    [&head.instance].into_iter().chain(&head.followers)
 }
 
 /// Names packet bits by instance. Tables hold plain offsets and instances may lie over each
@@ -155,7 +174,7 @@ impl<'a> Names<'a> {
         });
         let read: Vec<Segment> =
             tests.chain(moves).filter(|s| s.source == Source::Packet).collect();
-        let mut pins: Vec<&Pin> = head.into_iter().flat_map(pins).collect();
+        let mut pins: Vec<&Pin> = head.into_iter().flat_map(Head::pins).collect();
         pins.sort_by_cached_key(|pin| read.iter().filter(|s| !covers(pin, s.offset)).count());
         Self { pins }
     }
@@ -206,6 +225,10 @@ impl<'a> Names<'a> {
                 format!("({name} {target}, {}, {})", operand(left), operand(right))
             }
         }
+    }
+
+    fn sum(&self, Sum { target, value, low }: &Sum) -> String {
+        format!("(sum (IRF, {}, {}), {}, {low})", target.offset, target.width, self.length(value))
     }
 
     fn length(&self, length: &Length) -> String {

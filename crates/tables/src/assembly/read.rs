@@ -1,13 +1,13 @@
 //! Reads assembly: its opening lines, and what each layer declares.
 
-use std::collections::HashSet;
+use std::collections::{BTreeMap, HashSet};
 use std::sync::Arc;
 
 use super::scan::{Read, Scanner};
 use super::tables::Tables;
-use super::{AssemblyError, FORMAT};
+use super::{AssemblyError, EXTENDED, PLAIN};
 use crate::model::{Cell, Head, LayerTables, Pin, Register, Target};
-use crate::{Bits, Bytes, Layer, Manifest, Release, limits, validate};
+use crate::{Annex, Bits, Bytes, Format, HeadRegister, Layer, Manifest, Release, limits, validate};
 
 impl Release {
     /// Reads and checks assembly.
@@ -15,6 +15,7 @@ impl Release {
         let scanner = &mut Scanner::new(text);
         let start = scanner.spot();
         let mut manifest = opening(scanner)?;
+        let mut annex = Annex { links: links(scanner, &manifest.protocols)?, formats: Vec::new() };
         let (mut layers, mut names) = (Vec::new(), HashSet::new());
         while !scanner.at_end() || layers.is_empty() {
             let spot = scanner.spot();
@@ -28,14 +29,15 @@ impl Release {
             }
             validate::at_most(names.len(), limits::LAYERS, "layers")
                 .map_err(|error| scanner.invalid(spot, error))?;
-            let declared = declarations(scanner, name, &mut manifest)?;
+            let declared = declarations(scanner, name, &mut manifest, &mut annex)?;
             let layer: Layer = Tables::new(declared, &manifest.protocols).read(scanner, spot)?;
             manifest.layers.push((name.to_owned(), layer.digest()));
             layers.push(Arc::new(layer));
         }
         manifest.secrets.sort();
         manifest.secrets.dedup();
-        Self::link(manifest, layers).map_err(|error| scanner.invalid(start, error))
+        annex.formats.sort();
+        Self::link_with(manifest, annex, layers).map_err(|error| scanner.invalid(start, error))
     }
 }
 
@@ -49,9 +51,9 @@ fn opening(scanner: &mut Scanner<'_>) -> Read<Manifest> {
     let spot = scanner.spot();
     if scanner.eat("Assembly") {
         let format: u64 = scanner.number()?;
-        if format != FORMAT {
+        if ![PLAIN, EXTENDED].contains(&format) {
             let problem = format!(
-                "the assembly is in format {format}, and this version reads format {FORMAT}; upgrade it"
+                "the assembly is in format {format}, and this version reads formats {PLAIN} and {EXTENDED}; upgrade it"
             );
             return Err(scanner.error(spot, problem));
         }
@@ -79,6 +81,45 @@ fn opening(scanner: &mut Scanner<'_>) -> Read<Manifest> {
         .and_then(|()| validate::registers(&inputs, Bytes(3 * register_file.0).bits()))
         .map_err(|error| scanner.invalid(spot, error))?;
     Ok(Manifest { register_file, protocols, inputs, layers: Vec::new(), secrets: Vec::new() })
+}
+
+/// The `Link` lines, in order of link type.
+fn links(scanner: &mut Scanner<'_>, protocols: &[String]) -> Read<Vec<(u16, String)>> {
+    let mut links = BTreeMap::new();
+    while scanner.at_name_before("(") && scanner.eat("Link") {
+        scanner.expect("(")?;
+        let (spot, link_type) = (scanner.spot(), scanner.number()?);
+        let protocol = scanner.then(Scanner::name)?.to_owned();
+        if !protocols.contains(&protocol) {
+            return Err(scanner.error(spot, format!("`{protocol}` is not in `Pset`")));
+        }
+        if links.insert(link_type, protocol).is_some() {
+            return Err(scanner.error(spot, format!("link type {link_type} stands twice")));
+        }
+        scanner.expect(")")?;
+    }
+    Ok(links.into_iter().collect())
+}
+
+/// The rest of a `Show` line of the layer that comes next in `manifest`.
+fn shown(
+    scanner: &mut Scanner<'_>,
+    manifest: &Manifest,
+    tables: &LayerTables,
+) -> Read<(HeadRegister, Format)> {
+    scanner.expect("(")?;
+    let (spot, name) = (scanner.spot(), scanner.name()?);
+    let protocol = scanner.then(|scanner| header(scanner, &manifest.protocols))?;
+    let register = tables.registers().position(|(_, register)| register.name == name);
+    let head = tables.indexed_heads().find(|(_, head)| Some(&head.protocol) == protocol);
+    let Some((register, (head, _))) = register.zip(head) else {
+        return Err(scanner.error(spot, "no line above declares this register and this header"));
+    };
+    scanner.expect(",")?;
+    let format = Format::ALL.iter().find(|format| scanner.eat(format.name()));
+    let format = *format.ok_or_else(|| scanner.expected("a format, such as `hex` or `ipv4`"))?;
+    scanner.expect(")")?;
+    Ok((HeadRegister::new(manifest.layers.len(), head, register), format))
 }
 
 /// A header's id, as the protocol's name. 0 is none.
@@ -119,11 +160,12 @@ fn instance(scanner: &mut Scanner<'_>, protocols: &[String], heads: &mut Vec<Hea
     scanner.expect(")")
 }
 
-/// A layer's instances and registers. Its secrets go to the manifest.
+/// A layer's instances and registers. Its secrets go to the manifest, and its formats to the annex.
 fn declarations(
     scanner: &mut Scanner<'_>,
     layer: &str,
     manifest: &mut Manifest,
+    annex: &mut Annex,
 ) -> Read<LayerTables> {
     let mut tables =
         LayerTables { register_file: manifest.register_file, ..LayerTables::default() };
@@ -131,6 +173,8 @@ fn declarations(
     while scanner.at_name_before("(") {
         if scanner.eat("Pins") {
             instance(scanner, &manifest.protocols, &mut tables.heads)?;
+        } else if scanner.eat("Show") {
+            annex.formats.push(shown(scanner, manifest, &tables)?);
         } else if scanner.eat("Secret") {
             scanner.expect("(")?;
             secrets.push((scanner.spot(), scanner.name()?));
@@ -139,7 +183,7 @@ fn declarations(
             let cell =
                 Cell::ALL.into_iter().find(|cell| scanner.eat(&format!("{}Regs", cell.name())));
             let cell = cell.ok_or_else(|| {
-                scanner.expected("`Pins`, `ARegs`, `B0Regs`, `B1Regs` or `Secret`")
+                scanner.expected("`Pins`, `ARegs`, `B0Regs`, `B1Regs`, `Secret` or `Show`")
             })?;
             tables.cells[cell.index()].registers.push(register(scanner)?);
         }

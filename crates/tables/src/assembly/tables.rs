@@ -5,6 +5,7 @@ use std::collections::HashMap;
 
 use super::read::header;
 use super::scan::{Read, Scanner, Spot};
+use crate::extension::{ExtendedTables, Extension, Sum};
 use crate::model::{
     Bypass, Cell, Command, Entry, EntryIndex, HeadIndex, LayerTables, Length, NextIndex, Operand,
     Relation, Row, Segment, Source, Target, Term, Test,
@@ -21,7 +22,7 @@ struct Written<'p> {
 }
 
 pub(super) struct Tables<'p> {
-    layer: LayerTables,
+    layer: ExtendedTables,
     protocols: &'p [String],
     /// Where each instance starts.
     instances: HashMap<String, Bits>,
@@ -76,16 +77,15 @@ fn join(before: &mut Test, next: &Test) -> bool {
 
 impl<'p> Tables<'p> {
     pub fn new(layer: LayerTables, protocols: &'p [String]) -> Self {
-        let pins =
-            layer.heads.iter().flat_map(|head| [&head.instance].into_iter().chain(&head.followers));
+        let pins = layer.heads.iter().flat_map(|head| head.pins());
         let instances = pins.map(|pin| (pin.name.clone(), pin.offset.bits())).collect();
-        Self { layer, protocols, instances, places: Vec::new() }
+        Self { layer: layer.into(), protocols, instances, places: Vec::new() }
     }
 
     /// Reads the three cells and checks the layer, whose name stands at `heading`.
     pub fn read(mut self, scanner: &mut Scanner<'_>, heading: Spot) -> Read<Layer> {
         Cell::ALL.into_iter().try_for_each(|cell| self.cell(scanner, cell))?;
-        Layer::new(self.layer).map_err(|error| {
+        Layer::extended(self.layer).map_err(|error| {
             let message = error.to_string();
             let place = self.places.iter().find(|(cell, kind, number, _)| {
                 message.contains(&format!("cell {}: {kind} {number}: ", cell.name()))
@@ -104,12 +104,12 @@ impl<'p> Tables<'p> {
         }
 
         let mut indexes = HashMap::new();
-        for (index, (spot, (number, entry))) in (0..).map(EntryIndex).zip(entries) {
+        for (index, (spot, (number, entry, more))) in (0..).map(EntryIndex).zip(entries) {
             if indexes.insert(number, index).is_some() {
                 return Err(scanner.error(spot, format!("there are two entries {number:#x}")));
             }
             self.places.push((cell, "entry", index.get() + 1, spot));
-            self.layer.cells[cell.index()].entries.push(entry);
+            self.layer.push_entry(cell, entry, more);
         }
         // Rows of different heads never meet, so only their order within a head means anything.
         rows.sort_by_key(|(_, row)| row.head);
@@ -176,26 +176,42 @@ impl<'p> Tables<'p> {
         }
     }
 
-    fn entry(&self, scanner: &mut Scanner<'_>, cell: Cell) -> Read<(u64, Entry)> {
+    fn entry(&self, scanner: &mut Scanner<'_>, cell: Cell) -> Read<(u64, Entry, Extension)> {
         let number = scanner.number()?;
-        let mut commands =
-            scanner.then(|scanner| scanner.braced(|scanner| self.command(scanner)))?;
-        commands.sort_by_key(|command| command.target().offset);
-        let mut entry = Entry { commands, ..Entry::default() };
+        let (mut entry, mut more) = (Entry::default(), Extension::default());
+        scanner.expect(",")?;
+        scanner.braced(|scanner| self.command(scanner, &mut entry.commands, &mut more.sums))?;
+        entry.commands.sort_by_key(|command| command.target().offset);
+        more.sums.sort_by_key(|sum| sum.target.offset);
         if cell == Cell::A {
             entry.length = scanner.then(|scanner| self.length(scanner))?;
-            if scanner.eat(",") {
-                scanner.expect("head")?;
-                entry.head_length = Some(self.length(scanner)?);
+            while scanner.eat(",") {
+                if entry.head_length.is_none() && scanner.eat("head") {
+                    entry.head_length = Some(self.length(scanner)?);
+                } else if more.end.is_none() && scanner.eat("end") {
+                    more.end = Some(self.length(scanner)?);
+                } else if more.reject.is_none() && scanner.eat("reject") {
+                    more.reject = Some(scanner.name()?.to_owned());
+                } else {
+                    return Err(scanner.expected("`head`, `end` or `reject`, once each"));
+                }
             }
         }
-        Ok((number, entry))
+        Ok((number, entry, more))
     }
 
-    fn command(&self, scanner: &mut Scanner<'_>) -> Read<Command> {
+    /// Reads one command, and adds it to `commands` or to `sums`.
+    fn command(
+        &self,
+        scanner: &mut Scanner<'_>,
+        commands: &mut Vec<Command>,
+        sums: &mut Vec<Sum>,
+    ) -> Read<()> {
         scanner.expect("(")?;
-        let operation = ["set", "mov", "lg", "eq"].into_iter().find(|name| scanner.eat(name));
-        let operation = operation.ok_or_else(|| scanner.expected("`set`, `mov`, `lg` or `eq`"))?;
+        let operation =
+            ["set", "mov", "lg", "eq", "sum"].into_iter().find(|name| scanner.eat(name));
+        let operation =
+            operation.ok_or_else(|| scanner.expected("`set`, `mov`, `lg`, `eq` or `sum`"))?;
         let (spot, (file, offset, width)) = (scanner.spot(), scanner.run()?);
         if file != "IRF" {
             return Err(scanner.error(spot, "a command can write only to `IRF`"));
@@ -208,14 +224,19 @@ impl<'p> Tables<'p> {
         let compare = |relation, scanner: &mut Scanner<'_>| {
             Ok(Command::Compare(target, relation, scanner.then(operand)?, scanner.then(operand)?))
         };
-        let command = match operation {
-            "set" => Command::Set(target, scanner.then(Scanner::number)?),
-            "mov" => Command::Move(target, scanner.then(|scanner| self.segment(scanner))?),
-            "lg" => compare(Relation::Greater, scanner)?,
-            _ => compare(Relation::Equal, scanner)?,
-        };
-        scanner.expect(")")?;
-        Ok(command)
+        match operation {
+            "set" => commands.push(Command::Set(target, scanner.then(Scanner::number)?)),
+            "mov" => {
+                commands.push(Command::Move(target, scanner.then(|scanner| self.segment(scanner))?))
+            }
+            "lg" => commands.push(compare(Relation::Greater, scanner)?),
+            "eq" => commands.push(compare(Relation::Equal, scanner)?),
+            _ => {
+                let value = scanner.then(|scanner| self.length(scanner))?;
+                sums.push(Sum::new(target, value, Bits(scanner.then(Scanner::number)?)));
+            }
+        }
+        scanner.expect(")")
     }
 
     fn length(&self, scanner: &mut Scanner<'_>) -> Read<Length> {

@@ -10,7 +10,7 @@ pub const NAMES: [&str; 5] = ["enterprise", "datacenter", "edge", "service_provi
 /// The path below `examples/` and the text of each spec and library, after `change`.
 pub fn files(change: impl Fn(&str) -> String) -> Vec<(String, String)> {
     let folder = root().join("examples");
-    let paths = [files_in(&folder, &["p3"]), files_in(&folder.join("lib"), &["p3"])].concat();
+    let paths = ["", "lib", "plain"].map(|below| files_in(&folder.join(below), &["p3"])).concat();
     let read = |path: &std::path::PathBuf| {
         let name = path.strip_prefix(&folder).expect("it lies below").display().to_string();
         (name, change(&fs::read_to_string(path).expect("an example can be read")))

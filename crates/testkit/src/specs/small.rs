@@ -1,6 +1,6 @@
 //! Specs so small that every packet can be tried, and changes to them and to their tables.
 //!
-//! Each header is one byte, of which only the top two bits are ever read. No layer is longer, or
+//! Each header is at most one byte, of which only the top two bits are ever read. No layer is longer, or
 //! looks further, than two bytes. The one input register, `b`, has one bit.
 
 use std::fmt::Write;
@@ -22,6 +22,8 @@ pub fn packets(most: usize) -> Vec<Vec<u8>> {
 #[derive(Clone, Debug)]
 pub struct Small {
     seeds: Vec<u64>,
+    /// Whether the header `v` has no fixed byte.
+    is_v_empty: bool,
     /// Chooses among spellings that mean the same.
     style: u64,
     /// Each layer's number, and its name.
@@ -35,7 +37,12 @@ impl Small {
     pub fn new(seed: u64, layers: usize) -> Self {
         let mut random = Rng::with_seed(seed);
         let seeds = (0..SEEDS_PER_LAYER * layers).map(|_| random.u64(..)).collect();
-        Self { seeds, style: seed, layers: (0..layers).zip('k'..).collect() }
+        Self {
+            seeds,
+            is_v_empty: seed % 2 == 1,
+            style: seed,
+            layers: (0..layers).zip('k'..).collect(),
+        }
     }
 
     /// The spec in other words, and mostly with one thing changed.
@@ -58,17 +65,18 @@ impl Small {
         let (mut pset, names) =
             (["p", "q", "v"], self.layers.iter().map(|(_, name)| name.to_string()));
         style.shuffle(&mut pset);
+        let v = if self.is_v_empty { "options : { f : 2; }" } else { "f : 2; rest : 6;" };
         let mut text = format!(
             "lreglen = 3 bytes; creglen = 1 bytes; pset = {{ {} }}; lset = {{ {} }};\nb = IRF[0];\n\
              protocol p {{ fields = {{ f : 2; rest : 6; }} next_header = q; }}\n\
              protocol q {{ fields = {{ f : 2; rest : 6; }} next_header = v; }}\n\
-             protocol v {{ fields = {{ f : 2; rest : 6; }} length = f[0] + f[1]; next_header = p; }}\n",
+             protocol v {{ fields = {{ {v} }} length = f[0] + f[1]; next_header = p; }}\n",
             pset.join(", "),
             names.collect::<Vec<_>>().join(", ")
         );
         for &(layer, name) in &self.layers {
             let (instances, fields) = [
-                ("p h; q x;", &["h.f", "x.f"][..]),
+                ("p h; q x after h;", &["h.f", "x.f"][..]),
                 ("q h; v g; p x after h;", &["h.f", "g.f", "x.f"]),
                 ("p h; v g; q x after h;", &["h.f", "g.f", "x.f"]),
             ][layer];
@@ -103,7 +111,8 @@ impl Part {
     }
 
     fn write(&mut self, register: &str) -> String {
-        match self.random.u8(..4) {
+        match self.random.u8(..5) {
+            4 => format!("mov {register}, ({} - {} * 3)[2:1];", self.field(), self.field()),
             0 => format!("set {register}, {};", self.random.u8(..4)),
             1 => format!("mov {register}, {};", self.field()),
             2 => format!("mov {register}, {}[0] ++ {}[1];", self.field(), self.field()),
@@ -117,7 +126,14 @@ impl Part {
     }
 
     fn statement(&mut self) -> String {
-        match self.random.u8(..12) {
+        match self.random.u8(..15) {
+            12 => format!("end = {} + {};", self.field(), self.random.u8(..3)),
+            13 => format!("end = {};", self.random.u8(1..5)),
+            14 => format!(
+                "match ({}) case 0, 2..2: reject r{}; endmatch",
+                self.field(),
+                self.random.u8(..2)
+            ),
             0..4 => self.write("a"),
             4..8 => format!("next_header = {};", ["p", "q", "v"][self.random.usize(..3)]),
             8 => format!("bypass = {};", self.random.u8(..3)),
@@ -154,15 +170,20 @@ impl Part {
 /// A layer of a small spec, with one thing changed in its tables. It stays small.
 pub fn spoil(layer: &Layer, random: &mut Rng) -> Layer {
     loop {
-        let mut tables = layer.tables().clone();
-        let (nexts, cell) = (tables.next_headers.len(), &mut tables.cells[random.usize(..2)]);
+        let mut tables = layer.extended_tables().clone();
+        let (nexts, which) = (tables.next_headers.len(), random.usize(..2));
+        let cell = &mut tables.plain.cells[which];
         if cell.rows.is_empty() {
             continue;
         }
         let (place, other) = (random.usize(..cell.rows.len()), random.usize(..cell.rows.len()));
         let (entries, row) = (cell.entries.len() as u16, &mut cell.rows[place]);
         let entry = &mut cell.entries[row.entry.get()];
-        match random.u8(..10) {
+        let more = &mut tables.extensions[which][row.entry.get()];
+        match random.u8(..13) {
+            10 => more.end = more.end.is_none().then(|| Length::fixed(Bytes(random.u32(..4)))),
+            11 => more.reject = (more.reject.as_deref() != Some("r0")).then(|| "r0".to_owned()),
+            12 => more.sums.iter_mut().for_each(|sum| sum.low = Bits(0)),
             0 => drop(cell.rows.remove(place)),
             1 => cell.rows.swap(place, other),
             2 => drop(row.tests.pop()),
@@ -183,7 +204,7 @@ pub fn spoil(layer: &Layer, random: &mut Rng) -> Layer {
                 _ => drop(entry.commands.pop()),
             },
         }
-        match Layer::new(tables) {
+        match Layer::extended(tables) {
             Ok(spoiled) if spoiled.digest() != layer.digest() => return spoiled,
             _ => {}
         }

@@ -18,6 +18,7 @@ enum Condition {
     /// The layer at this place is recorded; or, with a head, is entered with it.
     Present(usize, Option<HeadIndex>),
     Status(Status),
+    Reason(String),
     NextHeader(Option<String>),
     /// The orders of left and right for which it holds: less, equal, greater.
     Compare(Value, [bool; 3], Value),
@@ -74,6 +75,7 @@ fn holds(condition: &Condition, search: &mut Search, parse: &Parse<'_>) -> Bit {
         Condition::Present(place, None) => parse.passes[*place].recorded,
         Condition::Present(place, Some(head)) => entered(parse, *place, *head),
         Condition::Status(status) => parse.has_status(&mut search.circuit, *status),
+        Condition::Reason(reason) => parse.is_rejected_for(reason),
         Condition::NextHeader(Some(header)) => parse.pending(header),
         Condition::NextHeader(None) => !search.circuit.any(parse.header.values().copied()),
         Condition::Compare(left, orders, right) => {
@@ -95,8 +97,8 @@ fn holds(condition: &Condition, search: &mut Search, parse: &Parse<'_>) -> Bit {
 
 /// Whether the value is there, and what it is.
 fn value(wanted: &Value, search: &mut Search, parse: &Parse<'_>) -> (Bit, Word) {
-    let read = |search: &mut Search, window, there, segment| {
-        let (circuit, reader) = search.reader(window, there, Bytes(0));
+    let read = |search: &mut Search, window, room: &[Bit], there, segment| {
+        let (circuit, reader) = search.reader(window, there, Bytes(0), room);
         (there, LayerInputs(reader, &[]).read(circuit, segment))
     };
     match *wanted {
@@ -106,11 +108,15 @@ fn value(wanted: &Value, search: &mut Search, parse: &Parse<'_>) -> (Bit, Word) 
         Value::Input(ref name) => (Bit::TRUE, search.inputs[name].clone()),
         Value::Packet(segment) => {
             let window = search.window(&search.length.clone());
-            read(search, window, Bit::TRUE, segment)
+            read(search, window, &search.length.clone(), Bit::TRUE, segment)
         }
-        Value::Field(place, head, segment) => {
-            read(search, parse.passes[place].window, entered(parse, place, head), segment)
-        }
+        Value::Field(place, head, segment) => read(
+            search,
+            parse.passes[place].window,
+            &parse.passes[place].room,
+            entered(parse, place, head),
+            segment,
+        ),
         Value::Register(place, ref name) => {
             let pass = &parse.passes[place];
             let word =

@@ -2,7 +2,7 @@
 
 use std::net::Ipv4Addr;
 
-use p3_compiler::{Symbol, SymbolKind};
+use p3_compiler::{Symbol, SymbolKind, body_of};
 use p3_tables::model::{HeadIndex, Pin, Segment, Source};
 use p3_tables::{Bits, Bytes, RegisterValue, Release, Status};
 
@@ -102,7 +102,7 @@ impl<'a> Reader<'a> {
         match word {
             "not" => return Ok(Condition::Not(self.nested(Self::single)?.into())),
             "present" => return self.present(),
-            "status" | "next_header" => return self.ending(word),
+            "status" | "reason" | "next_header" => return self.ending(word),
             _ => {}
         }
         let left = self.value(word)?;
@@ -139,10 +139,15 @@ impl<'a> Reader<'a> {
         let equal = !self.eat("!=") && !self.eat("<>") && self.expect("==").map(|()| true)?;
         let is = match (part, self.next_word()) {
             ("status", word) => {
-                let all = [Status::Ok, Status::Truncated, Status::Malformed];
-                let found = all.into_iter().find(|status| status.to_string() == word);
-                Condition::Status(found.ok_or("expected `ok`, `truncated` or `malformed`")?)
+                let found = Status::ALL.iter().find(|status| status.name() == word);
+                Condition::Status(
+                    *found.ok_or("expected `ok`, `truncated`, `malformed` or `rejected`")?,
+                )
             }
+            ("reason", word) if self.release.reasons().iter().any(|known| known == word) => {
+                Condition::Reason(word.to_owned())
+            }
+            ("reason", _) => return Err("the old release has no such reason".to_owned()),
             (_, word) if self.release.header_id(word).is_some() => {
                 Condition::NextHeader(Some(word.to_owned()))
             }
@@ -250,12 +255,13 @@ impl<'a> Reader<'a> {
                 |symbol: &&Symbol| symbol.name == name && symbol.owner.as_deref() == Some(owner);
             self.symbols.iter().filter(is).map(|symbol| &symbol.kind).collect::<Vec<_>>()
         };
-        let protocol = member(&self.release.manifest().layers[place].0, &pin.name)
-            .into_iter()
-            .find_map(|kind| match kind {
-                SymbolKind::Instance(protocol) => Some(protocol),
-                _ => None,
-            });
+        let protocol =
+            member(body_of(&self.release.manifest().layers[place].0, self.symbols), &pin.name)
+                .into_iter()
+                .find_map(|kind| match kind {
+                    SymbolKind::Instance(protocol) => Some(protocol),
+                    _ => None,
+                });
         member(protocol?, name).into_iter().find_map(|kind| match *kind {
             SymbolKind::Field { offset, width, .. } => {
                 let offset = pin.offset.bits() + offset;

@@ -21,6 +21,7 @@ pub fn cases_path(spec: &str) -> String {
 
 enum Expected {
     Status(Status),
+    Reason(String),
     Offset(Bytes),
     NextHeader(Option<String>),
     Layers(Vec<String>),
@@ -111,6 +112,12 @@ impl Expected {
         match self {
             Self::Status(status) => {
                 (parsed.status != *status).then(|| format!("the status is {}", parsed.status))
+            }
+            Self::Reason(reason) => {
+                (parsed.reason.as_ref() != Some(reason)).then(|| match &parsed.reason {
+                    Some(other) => format!("the reason is {other}"),
+                    None => format!("the status is {}", parsed.status),
+                })
             }
             Self::Offset(offset) => {
                 (parsed.offset != *offset).then(|| format!("the offset is {}", parsed.offset))

@@ -7,8 +7,8 @@ use super::{Case, Cases, Expected};
 use crate::LONGEST_WITNESS;
 
 const MOST_CASES: usize = 100_000;
-const KEYS: &str = "a line is `case NAME`, or sets `packet`, `start`, `set INPUT`, `status`, `offset`, \
-                    `next_header`, `layers`, `layer NAME` or `LAYER.REGISTER`";
+const KEYS: &str = "a line is `case NAME`, or sets `packet`, `start`, `set INPUT`, `status`, `reason`, \
+                    `offset`, `next_header`, `layers`, `layer NAME` or `LAYER.REGISTER`";
 
 type Read<T> = Result<T, String>;
 
@@ -129,10 +129,12 @@ fn setting(key: &str, value: &str, setup: &mut Setup) -> Read<Option<Expected>> 
             return Ok(None);
         }
         ["status"] => {
-            let all = [Status::Ok, Status::Truncated, Status::Malformed];
-            let found = all.into_iter().find(|status| status.to_string() == value);
-            Expected::Status(found.ok_or("a status is `ok`, `truncated` or `malformed`")?)
+            let found = Status::ALL.iter().find(|status| status.name() == value);
+            Expected::Status(
+                *found.ok_or("a status is `ok`, `truncated`, `malformed` or `rejected`")?,
+            )
         }
+        ["reason"] => Expected::Reason(value.to_owned()),
         ["offset"] => Expected::Offset(count(value)?),
         ["next_header"] => {
             Expected::NextHeader((!["none", ""].contains(&value)).then(|| value.to_owned()))

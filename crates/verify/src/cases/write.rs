@@ -30,6 +30,7 @@ impl Cases {
         setup.start.iter().for_each(|start| line("start", start));
         setup.inputs.iter().for_each(|(name, value)| line(&format!("set {name}"), value));
         line("status", &parsed.status);
+        parsed.reason.iter().for_each(|reason| line("reason", reason));
         line("offset", &parsed.offset);
         line("next_header", &parsed.next_header.as_deref().unwrap_or("none"));
         line(

@@ -60,7 +60,10 @@ fn ending(parsed: &Parsed) -> String {
     match (parsed.status, &parsed.next_header) {
         (Status::Ok, None) => "ok".to_owned(),
         (Status::Ok, Some(header)) => format!("ok with `{header}` left"),
-        (status, header) => format!("{status} in {}", header_name(header.as_deref())),
+        (status, header) => {
+            let reason = parsed.reason.as_ref().map(|reason| format!(" as `{reason}`"));
+            format!("{status}{} in {}", reason.unwrap_or_default(), header_name(header.as_deref()))
+        }
     }
 }
 
@@ -149,7 +152,11 @@ impl About<'_> {
                 let said = format!("only the {} has the register `{layer}.{register}`", side(ours));
                 (Kind::Register, (ours != theirs).then_some(said)?)
             }
-            Self::Ending(ResultPart::Status) if old.status == new.status => return None,
+            Self::Ending(ResultPart::Status)
+                if (old.status, &old.reason) == (new.status, &new.reason) =>
+            {
+                return None;
+            }
             Self::Ending(ResultPart::Status) => {
                 let said = contrast("the parse ends".to_owned(), [old, new].map(ending));
                 (Kind::Status, said?)

@@ -16,7 +16,6 @@
 
 mod describe;
 mod only;
-mod plausible;
 mod questions;
 mod side_by_side;
 
@@ -29,11 +28,12 @@ use p3_tables::{Parsed, RegisterValue, Release, Setup, SetupError};
 use serde::{Serialize, Serializer};
 
 use self::questions::Question;
-use crate::LONGEST_WITNESS;
+use self::side_by_side::BothParses;
 use crate::assume::Assumption;
 use crate::pipeline::telling_length;
 use crate::replay::{Replay, hex};
 use crate::search::{Search, Witness};
+use crate::{LONGEST_WITNESS, plausible};
 
 /// The listing stops at this many differences.
 const MOST_DIFFERENCES: usize = 100;
@@ -51,7 +51,8 @@ pub struct DiffOptions {
     pub assume: Vec<String>,
     /// The old release's source, its own file first. With it, conditions can name fields.
     pub old_source: Vec<SourceFile>,
-    /// The protocol of the first header, if not that of each one's entry layer.
+    /// The protocol of the first header. With none, packets of Ethernet and of every link type that
+    /// both releases know are compared.
     pub start: Option<String>,
     /// When to give up. The default is 10 s.
     pub time_limit: Duration,
@@ -125,6 +126,9 @@ pub struct Difference {
     /// A packet that shows it, as short as could be found.
     #[serde(serialize_with = "as_hex")]
     pub packet: Vec<u8>,
+    /// The link type of the packet, if the difference needs one other than Ethernet.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub link_type: Option<u16>,
     /// The input registers that are not 0.
     #[serde(serialize_with = "as_map")]
     pub inputs: Vec<(String, RegisterValue)>,
@@ -193,22 +197,24 @@ pub fn diff(
     let only = only.collect::<Result<Vec<_>, _>>()?;
     let assumption = Assumption::new(&options.assume, old, &options.old_source)?;
     let telling = telling_length(old).max(telling_length(new)) + assumption.telling_length;
+    let (link_types, starts): (Vec<_>, Vec<_>) =
+        starts([old, new], options.start.as_deref()).into_iter().unzip();
     let mut listing = Listing {
-        search: Search::new(telling, Effort { conflicts: u64::MAX, deadline }),
+        link_types,
+        search: Search::new(telling, starts.len(), Effort { conflicts: u64::MAX, deadline }),
         replays: [old, new].map(|release| (&**release, Replay::new(release))),
-        setup,
         found: Vec::new(),
         unfinished: None,
     };
     let search = &mut listing.search;
-    let built = side_by_side::build(search, [old, new], options.start.as_deref(), only.is_empty());
+    let built = side_by_side::build(search, [old, new], starts, only.is_empty());
     let listed = built.and_then(|both| {
         let assumed = assumption.holds(&mut listing.search, &both.old);
         if assumed != Bit::TRUE && !listing.search.solve(&[assumed])? {
             return Ok(Err(DiffError::Vacuous));
         }
-        let questions = questions::all(&mut listing.search.circuit, &both, &only);
-        listing.list(assumed, questions)
+        let questions = questions::all(&mut listing.search, &both, &only);
+        listing.list(&both, assumed, questions)
     });
     match listed {
         Ok(done) => done?,
@@ -235,11 +241,36 @@ pub fn diff(
     })
 }
 
+/// The first header of the old release and of the new.
+type FirstHeaders<'a> = [Option<&'a str>; 2];
+
+/// The ways that a packet can start: the usual one, with no link type, and then one for each other
+/// pair of headers that a link type gives.
+fn starts<'a>(
+    releases: [&'a Release; 2],
+    given: Option<&'a str>,
+) -> Vec<(Option<u16>, FirstHeaders<'a>)> {
+    let usual = releases.map(|release| given.or_else(|| release.header_name(release.start()?)));
+    let mut starts = vec![(None, usual)];
+    if given.is_some() {
+        return starts;
+    }
+    // The higher of two numbers for one thing is the portable one: raw IP is 12, 14 and 101.
+    for &(link_type, _) in releases[0].annex().links.iter().rev() {
+        let headers = releases.map(|release| release.header_name(release.start_for(link_type)?));
+        if !headers.contains(&None) && starts.iter().all(|(_, known)| *known != headers) {
+            starts.push((Some(link_type), headers));
+        }
+    }
+    starts
+}
+
 /// The search for differences, and what it has found so far.
 struct Listing<'a> {
     search: Search,
     replays: [(&'a Release, Replay); 2],
-    setup: Setup,
+    /// For each of [`Search::starts`].
+    link_types: Vec<Option<u16>>,
     /// Each difference, after the index of its question, by which they are sorted into pipeline
     /// order.
     found: Vec<(usize, Difference)>,
@@ -252,6 +283,7 @@ impl Listing<'_> {
     /// inner error fails the whole comparison.
     fn list(
         &mut self,
+        both: &BothParses<'_>,
         assumed: Bit,
         mut questions: Vec<Question<'_>>,
     ) -> Result<Result<(), DiffError>, GaveUp> {
@@ -282,8 +314,9 @@ impl Listing<'_> {
             let goal = vec![assumed, question.differs, kind];
             question.differs = circuit.and(question.differs, !kind);
             solver.include(circuit, &[question.differs]);
-            let witness = self.search.tidy(goal);
-            match self.confirm(question, witness) {
+            let witness =
+                self.search.tidy(goal, |search| plausible::wishes(search, &[&both.old, &both.new]));
+            match self.confirm(question, both.starts[witness.start], witness) {
                 Ok(found) => self.found.extend(found.map(|found| (place, found))),
                 Err(error) => return Ok(Err(error)),
             }
@@ -295,22 +328,20 @@ impl Listing<'_> {
     fn confirm(
         &mut self,
         question: &Question<'_>,
-        mut witness: Witness,
+        starts: FirstHeaders<'_>,
+        witness: Witness,
     ) -> Result<Option<Difference>, DiffError> {
-        if let Some(bare) = witness.packet() {
-            let results = self.replay(&bare, &witness.inputs)?;
-            results.iter().for_each(|parsed| plausible::fill(&mut witness, parsed));
-        }
         let Some(packet) = witness.packet() else {
             let limit = LONGEST_WITNESS.0 >> 10;
             self.unfinished =
                 Some(format!("a difference seems to need a packet above the limit of {limit} KiB"));
             return Ok(None);
         };
-        let [old, new] = self.replay(&packet, &witness.inputs)?;
+        let [old, new] = self.replay(&packet, starts, &witness.inputs)?;
         let said = question.about.describe(&old, &new);
         let (kind, message) = said.ok_or_else(|| DiffError::Unconfirmed(hex(&packet)))?;
-        Ok(Some(Difference { kind, message, packet, inputs: witness.inputs, old, new }))
+        let link_type = self.link_types[witness.start];
+        Ok(Some(Difference { kind, message, packet, link_type, inputs: witness.inputs, old, new }))
     }
 
     /// The old and the new release's results for `packet`. Each is given those of `inputs` that it
@@ -318,11 +349,14 @@ impl Listing<'_> {
     fn replay(
         &mut self,
         packet: &[u8],
+        starts: FirstHeaders<'_>,
         inputs: &[(String, RegisterValue)],
     ) -> Result<[Parsed; 2], SetupError> {
-        let [old, new] = self.replays.each_mut().map(|(release, replay)| {
+        let [old, new] = [0, 1].map(|side| {
+            let (release, replay) = &mut self.replays[side];
             let has = |name: &str| release.manifest().inputs.iter().any(|own| own.name == name);
-            let mut setup = self.setup.clone();
+            let mut setup = Setup::default();
+            setup.start = starts[side].map(str::to_owned);
             setup.inputs = inputs.iter().filter(|(name, _)| has(name)).cloned().collect();
             replay.parse(packet, &setup)
         });

@@ -16,6 +16,7 @@ use super::describe::About;
 use super::only::ResultPart;
 use super::side_by_side::BothParses;
 use crate::pipeline::{Parse, Pass, Taking};
+use crate::search::Search;
 
 /// One way in which the results can differ.
 pub(super) struct Question<'a> {
@@ -38,7 +39,7 @@ struct Questions<'a, 'c> {
 
 /// The questions about the parts named in `only`, or about whole results if that is empty.
 pub(super) fn all<'a>(
-    circuit: &mut Circuit,
+    Search { circuit, starts, .. }: &mut Search,
     both: &BothParses<'a>,
     only: &'a [ResultPart],
 ) -> Vec<Question<'a>> {
@@ -50,11 +51,13 @@ pub(super) fn all<'a>(
         return questions.all;
     }
     if let Some(steps) = &both.lockstep {
-        questions.ask_about_path(
-            About::Start(both.starts),
-            &[(both.starts[0] != both.starts[1]).into()],
-            Vec::new(),
-        );
+        for (&headers, &chosen) in both.starts.iter().zip(&*starts) {
+            questions.ask_about_path(
+                About::Start(headers),
+                &[chosen, (headers[0] != headers[1]).into()],
+                Vec::new(),
+            );
+        }
         for [ours, theirs] in steps {
             questions.next_step();
             questions.layer(ours.map(|at| &old.passes[at]), theirs.map(|at| &new.passes[at]));
@@ -102,7 +105,7 @@ impl<'a> Questions<'a, '_> {
                 let (layer, header) = (pass.name, taking.head.protocol.as_str());
                 let twin = other.and_then(|other| other.taking(header));
                 let when = [taking.recorded, !twin.map_or(Bit::FALSE, |twin| twin.recorded)];
-                let facets = twin.map(|twin| vec![twin.truncated, twin.malformed]);
+                let facets = twin.map(|twin| vec![twin.truncated, twin.malformed, twin.rejected]);
                 self.ask_about_path(
                     About::Recorded { layer, header, by_old },
                     &when,
@@ -177,14 +180,22 @@ impl<'a> Questions<'a, '_> {
     fn ending(&mut self, item: &'a ResultPart, old: &Parse<'a>, new: &Parse<'a>) {
         let circuit = &mut *self.circuit;
         let statuses = [old, new].map(|parse| {
-            [Status::Truncated, Status::Malformed].map(|s| parse.has_status(circuit, s))
+            [Status::Truncated, Status::Malformed, Status::Rejected]
+                .map(|s| parse.has_status(circuit, s))
         });
         let headers = || old.header.values().chain(new.header.values()).copied();
         let (same, facets) = match item {
-            ResultPart::Status => (
-                circuit.equal(&statuses[0], &statuses[1]),
-                headers().chain(statuses.concat()).collect(),
-            ),
+            ResultPart::Status => {
+                let reasons = || old.reasons.keys().chain(new.reasons.keys());
+                let [ours, theirs] =
+                    [(old, statuses[0]), (new, statuses[1])].map(|(parse, flags)| {
+                        reasons()
+                            .map(|reason| parse.is_rejected_for(reason))
+                            .chain(flags)
+                            .collect::<Vec<_>>()
+                    });
+                (circuit.equal(&ours, &theirs), headers().chain(ours).chain(theirs).collect())
+            }
             ResultPart::Offset => (circuit.equal(&old.rest, &new.rest), statuses.concat()),
             ResultPart::NextHeader => {
                 let names = || old.header.keys().chain(new.header.keys());

@@ -31,8 +31,8 @@ pub(super) type Step = [Option<usize>; 2];
 pub(super) struct BothParses<'a> {
     pub old: Parse<'a>,
     pub new: Parse<'a>,
-    /// The header that each starts with.
-    pub starts: [Option<&'a str>; 2],
+    /// For each of [`Search::starts`], the header that each starts with.
+    pub starts: Vec<[Option<&'a str>; 2]>,
     /// The paired layers, if the parses were built in lockstep.
     pub lockstep: Option<Vec<Step>>,
 }
@@ -42,14 +42,16 @@ pub(super) struct BothParses<'a> {
 pub(super) fn build<'a>(
     search: &mut Search,
     releases: [&'a Release; 2],
-    start: Option<&'a str>,
+    starts: Vec<[Option<&'a str>; 2]>,
     whole_results: bool,
 ) -> Result<BothParses<'a>, GaveUp> {
     for input in releases.iter().flat_map(|release| &release.manifest().inputs) {
         search.input(&input.name, input.bits.width);
     }
-    let [mut old, mut new] = releases.map(|release| Parse::new(search, release, start));
-    let starts = [&old, &new].map(|parse| parse.header.keys().next().copied());
+    let [mut old, mut new] = [0, 1].map(|side| {
+        let own: Vec<_> = starts.iter().map(|pair| pair[side]).collect();
+        Parse::new(search, releases[side], &own)
+    });
     let name = |side: usize, place: usize| &releases[side].manifest().layers[place].0;
     let counts = releases.map(|release| release.layers().len());
     let by_name = align(counts, |a, b| u32::from(name(0, a) == name(1, b)));
@@ -84,18 +86,40 @@ pub(super) fn build<'a>(
             }
             search.solver.effort().conflicts = conflicts;
         }
+        let had_same_room = old.room == new.room;
         for ((parse, rest), _) in
             [&mut old, &mut new].into_iter().zip(rests).zip(step).filter(|(_, at)| at.is_some())
         {
             parse.step(search, rest);
         }
         if lockstep {
+            if had_same_room && (step.contains(&None) || ends_alike(search, &old, &new)) {
+                new.room.clone_from(&old.room);
+            }
             (new.rest, new.header) = (old.rest.clone(), old.header.clone());
         } else {
             adopt_what_is_equal(search, &old, &mut new);
         }
     }
     Ok(BothParses { old, new, starts, lockstep: lockstep.then_some(steps) })
+}
+
+/// Whether the last layers of the two, where both record the same header, are proved to leave the
+/// same bytes in view. Packets that they treat differently have left the common path.
+fn ends_alike(search: &mut Search, old: &Parse<'_>, new: &Parse<'_>) -> bool {
+    let Some((ours, theirs)) = old.passes.last().zip(new.passes.last()) else { return true };
+    let circuit = &mut search.circuit;
+    let differing = ours.heads.iter().filter_map(|head| {
+        let twin = theirs.taking(&head.head.protocol)?;
+        let differs = !circuit.equal(&head.visible, &twin.visible);
+        Some(circuit.all([head.recorded, twin.recorded, differs]))
+    });
+    let differing: Vec<Bit> = differing.collect();
+    let any = circuit.any(differing);
+    let conflicts = std::mem::replace(&mut search.solver.effort().conflicts, MEETING_CONFLICTS);
+    let are_alike = search.solve(&[any]) == Ok(false);
+    search.solver.effort().conflicts = conflicts;
+    are_alike
 }
 
 /// Gives `new` the old parse's bits for what the two are proved to agree on. What follows is then
@@ -115,7 +139,16 @@ fn adopt_what_is_equal<'a>(search: &mut Search, old: &Parse<'a>, new: &mut Parse
     for (header, theirs) in &mut new.header {
         adopt(&[old.pending(header)], std::slice::from_mut(theirs));
     }
+    for (reason, theirs) in &mut new.reasons {
+        adopt(&[old.is_rejected_for(reason)], std::slice::from_mut(theirs));
+    }
+    let is_uncut = new.room == new.rest;
     adopt(&old.rest, &mut new.rest);
+    if is_uncut {
+        new.room.clone_from(&new.rest);
+    } else {
+        adopt(&old.room, &mut new.room);
+    }
     search.solver.effort().conflicts = conflicts;
 }
 

@@ -58,7 +58,8 @@ fn every_verdict_is_that_of_all_packets(seeds: std::ops::Range<u64>) {
             };
             type Differ<'a> = &'a dyn Fn(&Parsed, &Parsed) -> bool;
             let whole: Differ<'_> = &|a, b| a != b;
-            let ending: Differ<'_> = &|a, b| (a.status, a.offset) != (b.status, b.offset);
+            let ending: Differ<'_> =
+                &|a, b| (a.status, &a.reason, a.offset) != (b.status, &b.reason, b.offset);
             let register: Differ<'_> = &|a, b| last_a(a) != last_a(b);
             let parts =
                 [(vec![], whole), (vec!["status", "offset"], ending), (vec!["a"], register)];

@@ -18,6 +18,7 @@ mod follow;
 mod graph;
 mod history;
 mod init;
+mod library;
 mod lsp;
 mod parse;
 mod push;
@@ -41,6 +42,7 @@ pub enum Command {
     Fmt(fmt::Args),
     Graph(graph::Args),
     Init(init::Args),
+    Library(library::Args),
     Explain(explain::Args),
     Lsp(lsp::Args),
     Build(build::Args),
@@ -71,6 +73,7 @@ impl Command {
             | Self::Fmt(_)
             | Self::Graph(_)
             | Self::Init(_)
+            | Self::Library(_)
             | Self::Explain(_)
             | Self::Build(_)
             | Self::Releases(_)
@@ -93,6 +96,7 @@ impl Command {
             Self::Fmt(args) => fmt::run(&args, out),
             Self::Graph(args) => graph::run(&args, out),
             Self::Init(args) => init::run(&args, out),
+            Self::Library(args) => library::run(&args, out),
             Self::Explain(args) => explain::run(&args, out),
             Self::Lsp(_) => lsp::run(out),
             Self::Build(args) => server.call(|daemon| build::run(args, daemon, out)),

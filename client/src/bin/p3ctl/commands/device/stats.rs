@@ -43,6 +43,11 @@ pub async fn run(Args { name: device }: Args, mut daemon: Client, out: &mut Outp
         let name = views::version(&release.spec, &release.release)
             + if release.active { " (active)" } else { "" };
         out.line(format!("{name}: {tally}, {kernel_drops} dropped by the kernel"))?;
+        for v1::ReasonCount { reason, packets } in
+            release.reasons.iter().filter(|own| own.packets > 0)
+        {
+            out.line(format!("  {packets} rejected as {reason}"))?;
+        }
         let row = |header: v1::HeaderCount| {
             [format!("  {}", header.layer), header.header, header.packets.to_string()]
         };
@@ -54,7 +59,13 @@ pub async fn run(Args { name: device }: Args, mut daemon: Client, out: &mut Outp
 /// The API has a field for each status. A new status stops this from compiling until its field is
 /// listed here, in the order of `Status::ALL`.
 fn tally(release: &v1::ReleaseStats) -> Tally {
-    Tally([release.ok, release.truncated, release.malformed, release.beyond_window])
+    Tally([
+        release.ok,
+        release.truncated,
+        release.malformed,
+        release.beyond_window,
+        release.rejected,
+    ])
 }
 
 fn stats_json(stats: &v1::Stats) -> Value {
@@ -65,6 +76,8 @@ fn stats_json(stats: &v1::Stats) -> Value {
         for (status, packets) in tally(release).counts() {
             value[status.to_string()] = packets.into();
         }
+        value["reasons"] =
+            release.reasons.iter().map(|own| (own.reason.as_str(), own.packets)).collect();
         value["kernel_drops"] = release.kernel_drops.into();
         value["headers"] = release.headers.iter().map(header).collect();
         value

@@ -34,7 +34,7 @@ pub fn diagram(symbols: &[Symbol], protocol: &str) -> Result<String, String> {
     }
     let fields = symbols.iter().filter(|symbol| symbol.owner.as_deref() == Some(protocol));
     let fields = fields.filter_map(|symbol| match symbol.kind {
-        SymbolKind::Field { offset, width, .. } => {
+        SymbolKind::Field { offset, width, is_option: false, .. } => {
             Some((&symbol.name, offset.0..(offset + width).0))
         }
         _ => None,

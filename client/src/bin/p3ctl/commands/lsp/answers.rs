@@ -31,14 +31,20 @@ fn describe(symbol: &Symbol) -> String {
             Some(length) => format!("protocol {name}: {}", count(length.0, "byte")),
             None => format!("protocol {name}: {} or more", count(size.0, "byte")),
         },
-        SymbolKind::Field { offset, width, secret, .. } => {
+        SymbolKind::Field { offset, width, secret, format, .. } => {
             let (width, byte) = (count(width.0, "bit"), offset.0 / 8);
             format!(
-                "{}field {owner}.{name}: {width} at bit {offset} (byte {byte})",
-                marked(*secret)
+                "{}field {owner}.{name}: {width} at bit {offset} (byte {byte}), shown as {}",
+                marked(*secret),
+                format.name()
             )
         }
         SymbolKind::Layer(Some(place)) => format!("layer {name}: number {} of lset", place + 1),
+        SymbolKind::Copy { place, body, .. } => {
+            format!("layer {name}: a copy of {body}, number {} of lset", place + 1)
+        }
+        SymbolKind::Definition(parameters) => format!("define {name}({})", parameters.join(", ")),
+        SymbolKind::Parameter => format!("parameter {name} of {owner}"),
         SymbolKind::Instance(protocol) => {
             format!("instance {name} of {protocol}, in layer {owner}")
         }
@@ -81,11 +87,12 @@ pub fn completion(workspace: &mut Workspace, params: &Value) -> Option<Value> {
     let names =
         cursor.visible(&symbols).into_iter().filter(|symbol| seen.insert(&symbol.name)).map(
             |symbol| {
-                // The protocol's numbers for a field, a struct, a module, a constant and a variable.
+                // The protocol's numbers for a field, a struct, a module, a function, a constant and a variable.
                 let kind = match symbol.kind {
                     SymbolKind::Field { .. } => 5,
                     SymbolKind::Protocol { .. } => 22,
                     SymbolKind::Layer(_) => 9,
+                    SymbolKind::Definition(_) => 3,
                     SymbolKind::Constant(_) => 21,
                     _ => 6,
                 };

@@ -6,12 +6,15 @@ use std::fs;
 use std::path::{Path, PathBuf};
 
 use p3_compiler::{
-    Build, Compiler, Diagnostic, SourceError, SourceFile, Sources, Symbol, is_spec, outline,
+    Build, Compiler, Diagnostic, SourceError, SourceFile, Sources, Symbol, is_spec, library,
+    outline,
 };
 use p3_files::{DiskSources, has_spec_ending};
+use p3_tables::Digest;
 use serde_json::{Value, json};
 
 use super::positions::{Lines, MARK, Unit, name_of, uri_of};
+use crate::output::write_new;
 
 /// How many folders, from a library's own upwards, are searched for specs that import it; and how
 /// many specs are taken from them.
@@ -21,6 +24,18 @@ const SEARCHED: (usize, usize) = (3, 64);
 fn identity(name: &str) -> String {
     fs::canonicalize(name)
         .map_or_else(|_| name.to_owned(), |real| real.to_string_lossy().into_owned())
+}
+
+/// An editor can open only real files. If `name` is a file of the built-in library, this writes the
+/// library to the user's cache, unless it is there, and gives that file's path.
+fn built_in_copy(name: &str) -> Option<PathBuf> {
+    let name = name.strip_prefix(library::FOLDER)?;
+    let home = || Some(PathBuf::from(std::env::var_os("HOME")?).join(".cache"));
+    let cache = std::env::var_os("XDG_CACHE_HOME").map(PathBuf::from).or_else(home)?;
+    let all: String = library::FILES.iter().map(|(_, text)| *text).collect();
+    let folder = cache.join(format!("p3ctl/library-{:.12}", Digest::of(all.as_bytes())));
+    let path = folder.join(name);
+    (path.exists() || write_new(&folder, library::FILES).is_ok()).then_some(path)
 }
 
 /// The open files by identity, each with its URI. They hide what is on disk.
@@ -135,11 +150,14 @@ impl Workspace {
     }
 
     pub fn uri(&self, name: &str) -> String {
+        if let Some(copy) = built_in_copy(name) {
+            return uri_of(&copy.to_string_lossy());
+        }
         self.open.0.get(&identity(name)).map_or_else(|| uri_of(name), |(uri, _)| uri.clone())
     }
 
     pub fn lines(&self, name: &str) -> Lines {
-        let file = self.open.read(name).ok();
+        let file = self.open.read(name).or_else(|_| library::read(name)).ok();
         // An editor that opens a file hides its mark, unless it has shown us otherwise.
         let open = self.open.0.get(&identity(name));
         let has_mark =
