@@ -22,6 +22,11 @@ impl Frame {
         ((self.bytes.len() + header) as u16).to_be_bytes()
     }
 
+    /// Behind a header that is given in hex, and is known as `kind`.
+    pub fn behind(self, kind: u16, header: &str) -> Self {
+        self.wrap(kind, &[&from_hex(header)])
+    }
+
     /// In UDP.
     pub fn udp(self, sport: u16, dport: u16) -> Self {
         let size = self.size_with(8);
@@ -118,6 +123,13 @@ impl Frame {
         let kind = self.kind.to_be_bytes();
         self.wrap(0x6558, &[&[2, 0, 0, 0, 0, 2, 2, 0, 0, 0, 0, 1], &kind])
     }
+}
+
+/// The bytes that hex digits stand for. Spaces between bytes are free.
+pub fn from_hex(text: &str) -> Vec<u8> {
+    let digits: String = text.split_whitespace().collect();
+    let byte = |at| u8::from_str_radix(&digits[at..at + 2], 16).expect("hex digits");
+    (0..digits.len()).step_by(2).map(byte).collect()
 }
 
 /// The packets of `examples/sample.pcap`.

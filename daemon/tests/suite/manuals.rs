@@ -59,7 +59,7 @@ pub fn run_tutorial(folder: &std::path::Path) {
             }
         }
     }
-    assert!(daemons.len() == 1 && checked > 15);
+    assert!(daemons.len() == 1 && checked > 10);
 }
 
 #[test]

@@ -45,6 +45,14 @@ fn cases() -> Vec<String> {
         "if (h.a < 9) set r, 1; elseif (h.a == 3) set r, 2; endif",
         "mov r, s;",
         "set r, 1; // allow(W9999)",
+        "match (h.a) case 7..4: set r, 1; endmatch",
+        "match (h.a) case h.b: set r, 1; endmatch",
+        "match (h.a) case 1: set r, 1;",
+        "match (h.a) case 1..9: set r, 1; case 3: set r, 2; endmatch",
+        "reject;",
+        "keep(r);",
+        "mov r, h.a - h.b;",
+        "mov r, previous.nothing;",
     ];
     let declarations = [
         "import \"gone.p3\";",
@@ -67,12 +75,25 @@ fn cases() -> Vec<String> {
         "l { p h; cellA { next_header = p; } } m { p x; p y; }",
         "l { p h; } m { p x; }",
         "l { p h; cellA { }\nm { }",
+        "l { p h; cellB0 { reject bad; } }",
+        "protocol q { fields = { a : 16 as mac; } }",
+        "define keep(x) { keep(x); } l { p h; cellA { keep(1); } }",
+        "define go(to) { next_header = to; } l { p h; cellA { go(1); } }",
+        "define go(to) { next_header = to; } l { p h; cellA { go(p, q); } }",
+        "protocol q { fields = { a : 8; } next_header = p; } l { p h; q other; }",
+        "protocol q { fields = { key : 8 secret; } if (key == 1) reject one; endif } l { q h; }",
+        "import library \"nothing.p3\";",
         "l { p h; cellA { next_header = p; bypass = 1; } } m { p x; }",
         "l { p h; p x; cellA { if (x.a == 4) length = 3; endif } } // warn(W0007)",
         "protocol q { fields = { key : 8 secret; } }\nl { ARegisters { secret k = IRF[7:0]; } q h;\n\
          cellA { mov k, h.key; next_header = p; } }\nm { p h; cellA { if (k == 1)\nbypass = 2; endif } }",
     ];
-    let whole = [HEAD.replace("12", "13"), HEAD.replace("lset = { l, m };", "")];
+    let whole = [
+        HEAD.replace("12", "13"),
+        HEAD.replace("lset = { l, m };", ""),
+        "lset = { l * 0 }; l { }".to_owned(),
+        "lset = { tag, inner = tga }; tag { }".to_owned(),
+    ];
     statements.map(in_cell).into_iter().chain(declarations.map(declaring)).chain(whole).collect()
 }
 

@@ -77,6 +77,28 @@ fn an_edit_recompiles_exactly_the_layers_that_read_it() {
     );
 }
 
+#[test]
+fn an_edit_to_the_library_recompiles_only_the_layers_that_it_touches() {
+    let mut compiler = Compiler::new();
+    let mut compiled = |old: &str, new: &str| {
+        let mut sources = MemorySources::default();
+        for (name, text) in specs::examples::files(|text| text.replacen(old, new, 1)) {
+            sources.insert(&name, text);
+        }
+        let build = compiler.build("full.p3", &sources);
+        assert_eq!(build.diagnostics(), []);
+        let compiled = build.layers().iter().filter(|layer| layer.result == LayerOutcome::Compiled);
+        compiled.map(|layer| format!("{}: {}", layer.name, layer.reason)).collect::<Vec<_>>()
+    };
+    assert!(compiled("", "").len() > 10);
+    let port = compiled("case 4789", "case 4789, 8472");
+    assert_eq!(port[0], "l4: definition by_udp_port changed");
+    assert!(port.iter().all(|layer| layer.contains("l4: ")), "{port:?}");
+    // A header that no layer takes yet breaks no spec.
+    let header = compiled("case 4789:", "case 443: next_header = peek; case 4789:");
+    assert_eq!(header, port);
+}
+
 fn edit(random: &mut Rng, text: &str) -> String {
     let mut lines: Vec<String> = text.split('\n').map(str::to_owned).collect();
     let (one, other) = (random.usize(..lines.len()), random.usize(..lines.len()));

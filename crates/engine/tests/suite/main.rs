@@ -4,6 +4,8 @@ mod agreement;
 mod allocation;
 mod assembly;
 mod examples;
+mod language;
+mod library;
 mod native;
 mod samples;
 mod tshark;

@@ -1,5 +1,6 @@
 //! `p3ctl graph` draws which header can follow which in a spec, or the fields of one header.
 
+mod choices;
 mod header;
 mod parse_graph;
 mod syntax;

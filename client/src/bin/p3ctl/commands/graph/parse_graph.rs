@@ -1,22 +1,31 @@
 //! Works out from a release's tables which header can follow which, and on what condition.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, HashMap, HashSet};
 
-use p3_compiler::{Build, Place};
+use p3_compiler::{Build, Place, Symbol, body_of, outline};
 use p3_tables::Release;
 use p3_tables::model::{Cell, HeadIndex};
 use serde::Serialize;
 
+use super::choices::draw_choices_once;
+
 /// A longer condition is cut short.
 const LONGEST_LABEL: usize = 48;
+/// An edge shows no more conditions than this.
+const MOST_CONDITIONS: usize = 4;
 
-#[derive(Serialize)]
+#[derive(Default, Serialize)]
 pub struct Node {
+    /// For a choice, the name of its definition.
     pub header: String,
     /// Given only in a graph by layers.
     pub layer: Option<String>,
     /// False if it stands for where the header is named, and no layer takes it.
     pub parsed: bool,
+    /// Whether it stands for a `define` by which several headers choose the next.
+    pub choice: bool,
+    /// The link types that the spec starts here.
+    pub link_types: Vec<u16>,
 }
 
 #[derive(Serialize)]
@@ -28,103 +37,114 @@ pub struct Edge {
     pub when: Vec<String>,
 }
 
-#[derive(Default)]
+/// An edge whose branches are still places in the source.
+pub struct Way {
+    pub from: usize,
+    pub to: usize,
+    pub when: Vec<Place>,
+}
+
 pub struct Graph {
     pub nodes: Vec<Node>,
     pub edges: Vec<Edge>,
 }
 
-type Taker = (usize, HeadIndex);
-
 struct Drawing<'a> {
     release: &'a Release,
-    by_layers: bool,
+    /// For a graph by layers, what each layer is called there.
+    layer_names: Option<Vec<String>>,
     unparsed: bool,
-    graph: Graph,
-    nodes: HashMap<(&'a str, Option<usize>, bool), usize>,
+    nodes: Vec<Node>,
+    places: HashMap<(&'a str, Option<String>, bool), usize>,
     /// The heads that have been reached and not yet followed, with their nodes.
-    open: BTreeMap<Taker, usize>,
+    open: BTreeMap<(usize, HeadIndex), usize>,
 }
 
 impl<'a> Drawing<'a> {
     /// The node for `header`, when the layers from `from` on may take it.
     fn reach(&mut self, header: &'a str, from: Option<usize>) -> Option<usize> {
-        let taker = self
-            .release
-            .header_id(header)
-            .zip(from)
-            .and_then(|(id, from)| self.release.taker(id, from));
-        let place = if self.by_layers { taker.map(|(place, _)| place) } else { None };
+        let id = self.release.header_id(header);
+        let taker = id.zip(from).and_then(|(id, from)| self.release.taker(id, from));
+        let layer =
+            self.layer_names.as_ref().zip(taker).map(|(names, (place, _))| names[place].clone());
         let parsed = taker.is_some();
         if !parsed && !self.unparsed {
             return None;
         }
-        let node = *self.nodes.entry((header, place, parsed)).or_insert_with(|| {
-            let layer = place.map(|place| self.release.manifest().layers[place].0.clone());
-            self.graph.nodes.push(Node { header: header.to_owned(), layer, parsed });
-            self.graph.nodes.len() - 1
+        let node = *self.places.entry((header, layer.clone(), parsed)).or_insert_with(|| {
+            self.nodes.push(Node { header: header.to_owned(), layer, parsed, ..Node::default() });
+            self.nodes.len() - 1
         });
         self.open.extend(taker.map(|taker| (taker, node)));
         Some(node)
+    }
+
+    /// Every way from a first header on. Layers are followed in order, each of them once.
+    fn ways(&mut self, build: Option<&Build>) -> Vec<Way> {
+        let release = self.release;
+        if let Some(start) = release.start().and_then(|start| release.header_name(start)) {
+            self.reach(start, Some(0));
+        }
+        for (link_type, header) in &release.annex().links {
+            if let Some(node) = self.reach(header, Some(0)) {
+                self.nodes[node].link_types.push(*link_type);
+            }
+        }
+        let (mut ways, mut drawn) = (Vec::new(), HashSet::new());
+        let (mut sources_of, mut sources) = (None, Vec::new());
+        while let Some(((place, head), from)) = self.open.pop_first() {
+            if sources_of.replace(place) != Some(place) {
+                sources = build.map(|build| build.row_sources(place, Cell::A)).unwrap_or_default();
+            }
+            let tables = release.layers()[place].tables();
+            let (first, rows) = tables.rows(Cell::A, head);
+            let trails: Vec<&[Place]> =
+                sources.iter().skip(first).take(rows.len()).map(Vec::as_slice).collect();
+            let mut targets: BTreeMap<usize, Vec<&[Place]>> = BTreeMap::new();
+            for (index, row) in rows.iter().enumerate() {
+                let next = row.next.map(|next| &tables.next_headers[next.get()]);
+                if let Some(to) = next.and_then(|next| self.reach(next, row.bypass.resume(place))) {
+                    targets.entry(to).or_default().extend(trails.get(index));
+                }
+            }
+            let everywhere = common(&trails);
+            let new = targets.into_iter().filter(|(to, _)| drawn.insert((from, *to)));
+            ways.extend(new.map(|(to, own)| Way { from, to, when: telling(&own, &everywhere) }));
+        }
+        ways
     }
 }
 
 impl Graph {
     /// Without a `build`, edges have no conditions.
     pub fn new(release: &Release, build: Option<&Build>, by_layers: bool, unparsed: bool) -> Self {
-        let (graph, nodes, open) = Default::default();
-        let mut drawing = Drawing { release, by_layers, unparsed, graph, nodes, open };
-        release
-            .start()
-            .and_then(|start| release.header_name(start))
-            .map(|start| drawing.reach(start, Some(0)));
-        let (mut drawn, mut trails) = (std::collections::HashSet::new(), (usize::MAX, Vec::new()));
-        while let Some(((place, head), from)) = drawing.open.pop_first() {
-            if trails.0 != place {
-                trails = (
-                    place,
-                    build.map(|build| build.row_sources(place, Cell::A)).unwrap_or_default(),
-                );
-            }
-            let tables = release.layers()[place].tables();
-            let (first, rows) = tables.rows(Cell::A, head);
-            let mut ways: BTreeMap<usize, Vec<&[Place]>> = BTreeMap::new();
-            for (index, row) in (first..).zip(rows) {
-                let next = row.next.map(|next| &tables.next_headers[next.get()]);
-                let Some(to) = next.and_then(|next| drawing.reach(next, row.bypass.resume(place)))
-                else {
-                    continue;
-                };
-                ways.entry(to).or_default().extend(trails.1.get(index).map(Vec::as_slice));
-            }
-            let everywhere = common(
-                &trails
-                    .1
-                    .iter()
-                    .skip(first)
-                    .take(rows.len())
-                    .map(Vec::as_slice)
-                    .collect::<Vec<_>>(),
-            );
-            for (to, trails) in ways.into_iter().filter(|(to, _)| drawn.insert((from, *to))) {
-                // What all the rows share, and failing that what each ends with.
-                let mut when = common(&trails);
-                when.retain(|place| !everywhere.contains(place));
-                if when.is_empty() {
-                    when.extend(trails.iter().filter_map(|trail| {
-                        trail.iter().rfind(|place| !everywhere.contains(place))
-                    }));
-                    when.dedup();
-                }
-                drawing.graph.edges.push(Edge {
-                    from,
-                    to,
-                    when: when.into_iter().take(4).map(label).collect(),
-                });
-            }
-        }
-        drawing.graph
+        let symbols = build.map(|build| outline(build.files())).unwrap_or_default();
+        let layer_names = by_layers.then(|| folded_names(release, &symbols));
+        let (nodes, places, open) = Default::default();
+        let mut drawing = Drawing { release, layer_names, unparsed, nodes, places, open };
+        let mut ways = drawing.ways(build);
+        draw_choices_once(&mut drawing.nodes, &mut ways, &symbols);
+        let edge = |Way { from, to, when }| Edge {
+            from,
+            to,
+            when: when.iter().take(MOST_CONDITIONS).map(label).collect(),
+        };
+        Self { nodes: drawing.nodes, edges: ways.into_iter().map(edge).collect() }
     }
+}
+
+/// Each layer's name. The copies of a repeated layer share one, such as `label * 4`.
+fn folded_names(release: &Release, symbols: &[Symbol]) -> Vec<String> {
+    let stem = |name: &str| name.trim_end_matches(|c: char| c.is_ascii_digit()).to_owned();
+    let layers = release.manifest().layers.iter();
+    let kinds: Vec<_> =
+        layers.map(|(name, _)| (name, stem(name), body_of(name, symbols))).collect();
+    let runs = kinds.chunk_by(|(_, stem, body), (_, next, its)| (stem, body) == (next, its));
+    let names = runs.flat_map(|run| match run {
+        [(only, ..)] => vec![only.to_string()],
+        _ => vec![format!("{} * {}", run[0].1, run.len()); run.len()],
+    });
+    names.collect()
 }
 
 fn common<'a>(trails: &[&'a [Place]]) -> Vec<&'a Place> {
@@ -132,12 +152,27 @@ fn common<'a>(trails: &[&'a [Place]]) -> Vec<&'a Place> {
     first.iter().filter(|place| trails.iter().all(|trail| trail.contains(place))).collect()
 }
 
-/// `elseif (x == 1 || x == 2)` as `x == 1, 2`.
+/// The branches that tell some rows from a head's others: those that all of them took, or failing
+/// that, the last of each. Every row of the head took those in `everywhere`.
+fn telling(trails: &[&[Place]], everywhere: &[&Place]) -> Vec<Place> {
+    let mut when = common(trails);
+    when.retain(|place| !everywhere.contains(place));
+    if when.is_empty() {
+        let last = trails.iter().map(|trail| trail.iter().rfind(|at| !everywhere.contains(at)));
+        when.extend(last.flatten());
+        when.dedup();
+    }
+    when.into_iter().cloned().collect()
+}
+
+/// `elseif (x == 1 || x == 2)` as `x == 1, 2`, and `case 1, 2:` as `1, 2`.
 fn label(branch: &Place) -> String {
-    let text = &branch.excerpt.marked;
-    let inner = text
-        .split_once('(')
-        .map_or(text.as_str(), |(_, rest)| rest.strip_suffix(')').unwrap_or(rest));
+    let text = branch.excerpt.marked.as_str();
+    let inner = match (text.strip_prefix("case"), text.split_once('(')) {
+        (Some(values), _) => values.trim_end_matches(':').trim(),
+        (None, Some((_, rest))) => rest.strip_suffix(')').unwrap_or(rest),
+        (None, None) => text,
+    };
     let short = match inner.split_once(" == ") {
         Some((name, _)) => inner.replace(&format!(" || {name} == "), ", "),
         None => inner.to_owned(),

@@ -5,8 +5,11 @@ use p3_compiler::printable;
 
 use super::parse_graph::{Graph, Node};
 
-fn name(node: &Node) -> Vec<&String> {
-    [&node.header].into_iter().chain(&node.layer).collect()
+/// The lines of a node's label.
+fn name(node: &Node) -> Vec<String> {
+    let numbers: Vec<String> = node.link_types.iter().map(u16::to_string).collect();
+    let links = (!numbers.is_empty()).then(|| format!("link type {}", numbers.join(", ")));
+    [node.header.clone()].into_iter().chain(node.layer.clone()).chain(links).collect()
 }
 
 /// `lines` with `between` between them, and each character that is not plain as a numbered entity.
@@ -33,10 +36,13 @@ pub fn dot(graph: &Graph) -> String {
     text += "    node [shape=box, style=\"rounded,filled\", fillcolor=\"#e8f0fe\", fontname=Helvetica];\n";
     text += "    edge [fontname=Helvetica, fontsize=9, color=\"#607080\"];\n";
     for (place, node) in graph.nodes.iter().enumerate() {
-        let style =
-            if node.parsed { "" } else { ", style=\"rounded,dashed\", fontcolor=\"#607080\"" };
+        let style = match node {
+            Node { choice: true, .. } => ", shape=hexagon, style=filled, fillcolor=\"#fef3d8\"",
+            Node { parsed: false, .. } => ", style=\"rounded,dashed\", fontcolor=\"#607080\"",
+            _ => "",
+        };
         text +=
-            &format!("    n{place} [label=\"{}\"{style}];\n", escaped(name(node), r"\n", entity));
+            &format!("    n{place} [label=\"{}\"{style}];\n", escaped(&name(node), r"\n", entity));
     }
     for edge in &graph.edges {
         text += &format!(
@@ -54,7 +60,9 @@ pub fn mermaid(graph: &Graph) -> String {
     let mut text = "flowchart LR\n    classDef unparsed fill:none,stroke-dasharray:4\n".to_owned();
     for (place, node) in graph.nodes.iter().enumerate() {
         let style = if node.parsed { "" } else { ":::unparsed" };
-        text += &format!("    n{place}(\"{}\"){style}\n", escaped(name(node), "<br>", entity));
+        let (open, close) = if node.choice { ("{{", "}}") } else { ("(", ")") };
+        let label = escaped(&name(node), "<br>", entity);
+        text += &format!("    n{place}{open}\"{label}\"{close}{style}\n");
     }
     for edge in &graph.edges {
         let label = escaped(&edge.when, "<br>", entity);
