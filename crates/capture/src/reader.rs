@@ -10,7 +10,7 @@ use crate::buffer::Buffer;
 use crate::input::{Input, MAGIC};
 use crate::pcap::{self, PcapDecoder};
 use crate::pcapng::{self, PcapNgDecoder};
-use crate::record::{Decoder, Fault, Record};
+use crate::record::{ByteOrder, Decoder, Fault, Record};
 use crate::{Batch, CaptureError, Container, LinkType, Packet};
 
 /// A capture being read: pcap or pcapng, plain or compressed with gzip or zstd.
@@ -134,7 +134,7 @@ impl<R: Read> Capture<R> {
             Format::Pcap(decoder) => decoder,
             Format::PcapNg(decoder) => decoder,
         };
-        match decoder.record(self.input.buffer.pending()).map_err(damaged)? {
+        match decoder.record(decoder.order(), self.input.buffer.pending()).map_err(damaged)? {
             Record::Packet(_) => return Ok(Progress::AtPacket),
             Record::Metadata(record) => {
                 decoder.note(record).map_err(damaged)?;
@@ -175,7 +175,7 @@ impl Format {
         Ok(Batch(packets))
     }
 
-    /// Calls [`take_packets`], which gets a loop of its own for each container.
+    /// Calls [`take_packets`], which gets a loop of its own for each container and byte order.
     #[inline(always)]
     fn take<'a>(
         &self,
@@ -183,9 +183,16 @@ impl Format {
         limit: usize,
         give: impl FnMut(Packet<'a>),
     ) -> Result<(), Fault> {
+        use ByteOrder::{Big, Little};
         match self {
-            Self::Pcap(decoder) => take_packets(decoder, buffer, limit, give),
-            Self::PcapNg(decoder) => take_packets(decoder, buffer, limit, give),
+            Self::Pcap(decoder) => match decoder.order() {
+                Little => take_packets(decoder, Little, buffer, limit, give),
+                Big => take_packets(decoder, Big, buffer, limit, give),
+            },
+            Self::PcapNg(decoder) => match decoder.order() {
+                Little => take_packets(decoder, Little, buffer, limit, give),
+                Big => take_packets(decoder, Big, buffer, limit, give),
+            },
         }
     }
 }
@@ -195,6 +202,7 @@ impl Format {
 #[inline(always)]
 fn take_packets<'a>(
     decoder: &impl Decoder,
+    order: ByteOrder,
     buffer: &'a mut Buffer,
     limit: usize,
     mut give: impl FnMut(Packet<'a>),
@@ -202,8 +210,8 @@ fn take_packets<'a>(
     let (pending, cursor) = buffer.lend();
     let mut rest = pending;
     for taken in 0..limit {
-        let Ok(Record::Packet(record)) = decoder.record(rest) else { break };
-        match decoder.packet(record) {
+        let Ok(Record::Packet(record)) = decoder.record(order, rest) else { break };
+        match decoder.packet(order, record) {
             Ok(packet) => give(packet),
             Err(fault) if taken == 0 => return Err(fault),
             Err(_) => break,

@@ -33,11 +33,15 @@ pub(crate) enum Record<'a> {
 
 /// Decodes the records of one container. It does no I/O.
 pub(crate) trait Decoder {
+    /// The current byte order. The caller passes it back, so that a loop over packets can be
+    /// compiled for each order and need not test it for every number.
+    fn order(&self) -> ByteOrder;
+
     /// Finds the first record in `bytes`.
-    fn record<'a>(&self, bytes: &'a [u8]) -> Result<Record<'a>, Fault>;
+    fn record<'a>(&self, order: ByteOrder, bytes: &'a [u8]) -> Result<Record<'a>, Fault>;
 
     /// Decodes a [`Record::Packet`].
-    fn packet<'a>(&self, record: &'a [u8]) -> Result<Packet<'a>, Fault>;
+    fn packet<'a>(&self, order: ByteOrder, record: &'a [u8]) -> Result<Packet<'a>, Fault>;
 
     /// Takes note of a [`Record::Metadata`]. A fault changes nothing.
     fn note(&mut self, record: &[u8]) -> Result<(), Fault>;

@@ -54,13 +54,17 @@ impl PcapDecoder {
 }
 
 impl Decoder for PcapDecoder {
+    fn order(&self) -> ByteOrder {
+        self.variant.order
+    }
+
     #[inline(always)]
-    fn record<'a>(&self, bytes: &'a [u8]) -> Result<Record<'a>, Fault> {
+    fn record<'a>(&self, order: ByteOrder, bytes: &'a [u8]) -> Result<Record<'a>, Fault> {
         let header = usize::from(self.variant.record_header);
         if bytes.len() < header {
             return Ok(Record::Partial(header));
         }
-        let captured = self.variant.order.u32(bytes, 8) as usize;
+        let captured = order.u32(bytes, 8) as usize;
         if captured > MAX_RECORD - header {
             return Err(TOO_LARGE);
         }
@@ -69,8 +73,8 @@ impl Decoder for PcapDecoder {
     }
 
     #[inline(always)]
-    fn packet<'a>(&self, record: &'a [u8]) -> Result<Packet<'a>, Fault> {
-        let Variant { order, resolution, record_header } = self.variant;
+    fn packet<'a>(&self, order: ByteOrder, record: &'a [u8]) -> Result<Packet<'a>, Fault> {
+        let Variant { resolution, record_header, .. } = self.variant;
         let (length, seconds, fraction) =
             (order.u32(record, 12), order.u32(record, 0), order.u32(record, 4));
         // A fraction of a second or more, which some writers produce, carries into the seconds.
@@ -85,6 +89,6 @@ impl Decoder for PcapDecoder {
     }
 
     fn holds_packet(&self, bytes: &[u8]) -> bool {
-        matches!(self.record(bytes), Ok(Record::Packet(_)))
+        matches!(self.record(self.order(), bytes), Ok(Record::Packet(_)))
     }
 }

@@ -80,14 +80,17 @@ impl PcapNgDecoder {
 }
 
 impl Decoder for PcapNgDecoder {
-    #[inline(always)]
-    fn record<'a>(&self, bytes: &'a [u8]) -> Result<Record<'a>, Fault> {
-        first_block(self.order, bytes)
+    fn order(&self) -> ByteOrder {
+        self.order
     }
 
     #[inline(always)]
-    fn packet<'a>(&self, block: &'a [u8]) -> Result<Packet<'a>, Fault> {
-        let order = self.order;
+    fn record<'a>(&self, order: ByteOrder, bytes: &'a [u8]) -> Result<Record<'a>, Fault> {
+        first_block(order, bytes)
+    }
+
+    #[inline(always)]
+    fn packet<'a>(&self, order: ByteOrder, block: &'a [u8]) -> Result<Packet<'a>, Fault> {
         let kind = order.u32(block, 0);
         if kind == SIMPLE_PACKET {
             return self.simple_packet(body(block));
