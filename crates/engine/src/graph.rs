@@ -83,6 +83,23 @@ impl Graph {
         let root = builder.table(rows, Link::Action(unmatched));
         Self { nodes: builder.nodes, root }
     }
+
+    /// The same decision with each action replaced by its entry in `actions`. Tests that then make
+    /// no difference are dropped. Also gives, for each old node, what stands for it now.
+    pub fn relabelled(&self, actions: &[u32]) -> (Self, Vec<Link>) {
+        let mut builder = Builder { windows: &[], nodes: Vec::new(), known: FxHashMap::default() };
+        let renamed = |link, nodes: &[Link]| match link {
+            Link::Node(node) => nodes[node as usize],
+            Link::Action(action) => Link::Action(actions[action as usize]),
+        };
+        let mut nodes = Vec::with_capacity(self.nodes.len());
+        for node in &self.nodes {
+            let cases =
+                node.cases.iter().map(|&(key, link)| (key, renamed(link, &nodes))).collect();
+            nodes.push(builder.node(node.window, node.mask, cases, renamed(node.default, &nodes)));
+        }
+        (Self { nodes: builder.nodes, root: renamed(self.root, &nodes) }, nodes)
+    }
 }
 
 struct Builder<'a> {
@@ -111,7 +128,7 @@ impl Builder<'_> {
     fn table(&mut self, rows: &[Pattern], unmatched: Link) -> Link {
         if let [(wants, action)] = rows {
             let test = |rest, want: &Want| {
-                self.node(want.window, want.mask, vec![(want.value, rest)], unmatched)
+                self.node(self.windows[want.window], want.mask, vec![(want.value, rest)], unmatched)
             };
             return wants.iter().rev().fold(Link::Action(*action), test);
         }
@@ -201,7 +218,7 @@ impl Builder<'_> {
             .collect::<Option<_>>()?;
         // If every value has a case, any link can be the default. The commonest saves most cases.
         let default = if complete { commonest(&cases) } else { below(indifferent)? };
-        let link = self.node(lead.window, mask, cases, default);
+        let link = self.node(self.windows[lead.window], mask, cases, default);
         attempt.done.insert(subproblem, link);
         Some(link)
     }
@@ -210,7 +227,7 @@ impl Builder<'_> {
     /// every case leads to `default`, no node is needed and that is returned.
     fn node(
         &mut self,
-        window: usize,
+        window: Window,
         mask: u64,
         mut cases: Vec<(u64, Link)>,
         default: Link,
@@ -219,7 +236,7 @@ impl Builder<'_> {
         if cases.is_empty() {
             return default;
         }
-        let node = Node { window: self.windows[window], mask, cases, default };
+        let node = Node { window, mask, cases, default };
         *self.known.entry(node).or_insert_with_key(|node| {
             self.nodes.push(node.clone());
             Link::Node(self.nodes.len() as u32 - 1)

@@ -23,12 +23,12 @@
 //! called from another thread while packets are being parsed. The results are the same.
 //!
 //! A program that always wants the same few values should ask for an [`Extractor`], which is
-//! compiled for just those and is much the faster.
+//! compiled for just those and is much the faster. A [`Selector`] does the same for values that are
+//! chosen at run time, and tells a value of 0 from one that the packet does not have.
 //!
 //! A batch goes through the pipeline a layer at a time. Each head of each layer is a *station*
 //! with a queue of the packets that have come to it, so that like packets are handled together.
 
-mod extract;
 mod graph;
 mod lookup;
 #[cfg(all(feature = "native", target_arch = "x86_64"))]
@@ -40,9 +40,10 @@ mod parser;
 mod prepare;
 mod record;
 mod results;
+mod rows;
 mod step;
 
-pub use extract::{Column, Extractor};
 pub use parser::{Coverage, Parser, Start};
 pub use record::Batch;
 pub use results::{LayerHandle, LayerResult, PacketResult, RegisterHandle, Results};
+pub use rows::{Column, Datum, Extractor, Origin, Pick, SelectError, Selector};

@@ -63,7 +63,7 @@ pub struct Coverage {
 pub struct Parser {
     release: Arc<Release>,
     pub(crate) stages: Vec<Stage>,
-    stations: usize,
+    pub(crate) stations: usize,
     /// The words in a record.
     pub(crate) stride: usize,
     /// The words from [`RAN`] on that a new record starts with, when no input is set.
@@ -256,11 +256,17 @@ fn route(
 #[derive(Debug)]
 pub struct Start<'p> {
     parser: &'p Parser,
-    route: Route,
+    pub(crate) route: Route,
     blank: Vec<u64>,
 }
 
 impl Start<'_> {
+    /// The words of the input registers that the first layer reads.
+    pub(crate) fn inputs(&self) -> Vec<u64> {
+        let read = self.parser.stages.iter().take(1).flat_map(|stage| &stage.previous);
+        read.map(|place| self.blank[place.at - RAN]).collect()
+    }
+
     /// As [`Parser::parse`].
     pub fn parse<'a>(&'a self, packets: &[impl AsRef<[u8]>], batch: &'a mut Batch) -> Results<'a> {
         self.parser.run(self.route, &self.blank, packets, batch)

@@ -7,8 +7,8 @@ use std::sync::OnceLock;
 use p3_tables::extension::{self, ExtendedTables, Extension};
 use p3_tables::load::{Load, Loads, PreviousWords, Window, window_ending_at};
 use p3_tables::model::{
-    Bypass, Cell, Command, Entry, HeadIndex, Length, NextIndex, Operand, Relation, Row, Segment,
-    Source, Target,
+    Bypass, Cell, Command, Entry, EntryIndex, HeadIndex, Length, NextIndex, Operand, Relation, Row,
+    Segment, Source, Target,
 };
 use p3_tables::{Bits, Bytes, Layer};
 use rustc_hash::FxHashMap;
@@ -46,7 +46,7 @@ pub(crate) struct Head {
 /// What one cell does for one head.
 #[derive(Debug)]
 pub(crate) struct Program {
-    #[cfg_attr(not(all(feature = "native", target_arch = "x86_64")), expect(dead_code))]
+    pub cell: Cell,
     pub graph: Graph,
     pub lookup: Lookup,
     pub actions: Vec<Action>,
@@ -54,19 +54,34 @@ pub(crate) struct Program {
 
 #[derive(Debug)]
 pub(crate) struct Action {
+    /// The entry that it runs; `None` for the action of a packet that matches no row.
+    pub entry: Option<EntryIndex>,
     /// Each stored word that has constant bits, and those bits.
     pub constants: Vec<(usize, u64)>,
     pub moves: Vec<Move>,
     pub flags: Vec<Flag>,
     pub totals: Vec<Total>,
+    pub extent: Extent,
+    /// A place in [`Prepared::exits`].
+    pub exit: usize,
+}
+
+/// How far a layer and its datagram reach, by one action of cell A.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub(crate) struct Extent {
     /// -1 if the action rejects, so that native code hands the packet back as it does a malformed one.
     pub length: Sum,
     pub head_length: Option<Sum>,
     pub end: Option<Sum>,
     /// A place in [`Layer::reasons`].
     pub reject: Option<usize>,
-    /// A place in [`Prepared::exits`].
-    pub exit: usize,
+}
+
+impl Extent {
+    /// The length, and the head's length and the end if it has them.
+    pub fn sums(&self) -> impl Iterator<Item = &Sum> {
+        [&self.length].into_iter().chain(&self.head_length).chain(&self.end)
+    }
 }
 
 /// A bit of a stored word.
@@ -102,7 +117,7 @@ pub(crate) struct Total {
 }
 
 /// A number of bytes.
-#[derive(Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(crate) enum Sum {
     /// The constant plus each factor times its load. It cannot overflow.
     Narrow(i64, Vec<(i64, Load)>),
@@ -169,7 +184,8 @@ impl Preparer<'_> {
                 self.layer.exits.len() - 1
             });
             let action = *numbers.entry((row.entry, exit)).or_insert_with(|| {
-                actions.push(self.action(cell, self.tables.entry(cell, row.entry), exit));
+                let action = self.action(cell, self.tables.entry(cell, row.entry), exit);
+                actions.push(Action { entry: Some(row.entry), ..action });
                 actions.len() as u32 - 1
             });
             patterns.push((self.wants(row, &mut windows), action));
@@ -183,7 +199,7 @@ impl Preparer<'_> {
             ));
         }
         let graph = Graph::new(&windows.all, &patterns, actions.len() as u32 - 1);
-        Program { lookup: Lookup::new(&graph), graph, actions }
+        Program { cell, lookup: Lookup::new(&graph), graph, actions }
     }
 
     fn wants(&mut self, row: &Row, windows: &mut Windows) -> Vec<Want> {
@@ -246,18 +262,21 @@ impl Preparer<'_> {
         let reject =
             more.reject.as_ref().map(|own| self.reasons.partition_point(|other| other < own));
         Action {
+            entry: None,
             constants: constants.into_iter().collect(),
             moves,
             flags,
             totals: more.sums.iter().flat_map(|sum| self.totals(cell, sum)).collect(),
-            length: if reject.is_some() {
-                Sum::Narrow(-1, Vec::new())
-            } else {
-                self.sum(&entry.length)
+            extent: Extent {
+                length: if reject.is_some() {
+                    Sum::Narrow(-1, Vec::new())
+                } else {
+                    self.sum(&entry.length)
+                },
+                head_length: entry.head_length.as_ref().map(|length| self.sum(length)),
+                end: more.end.as_ref().map(|end| self.sum(end)),
+                reject,
             },
-            head_length: entry.head_length.as_ref().map(|length| self.sum(length)),
-            end: more.end.as_ref().map(|end| self.sum(end)),
-            reject,
             exit,
         }
     }

@@ -34,6 +34,11 @@ impl Progress {
         Self(u64::from(header.map_or(0, HeaderId::get)) << 32)
     }
 
+    /// Moved on by `offset`.
+    pub fn at(self, offset: Bytes) -> Self {
+        Self(self.0 + u64::from(offset.0))
+    }
+
     pub fn stopped(self, status: Status) -> Self {
         Self(self.0 | u64::from(status.number()) << 48)
     }

@@ -2,13 +2,13 @@
 
 use std::cmp::Reverse;
 
-use p3_tables::Status;
 use p3_tables::load::{Inputs, Load};
 use p3_tables::model::{Length, Term};
+use p3_tables::{Bytes, Status};
 
 use crate::Batch;
 use crate::parser::{Place, Stage};
-use crate::prepare::{Action, Head, Sum};
+use crate::prepare::{Action, Extent, Flag, Head, Move, Sum, Total};
 use crate::record::{END, LINK, PROGRESS, Progress, SIZE};
 
 pub(crate) fn station(
@@ -59,43 +59,57 @@ struct Taken {
 }
 
 /// Why a layer is not recorded.
-enum Stop {
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Stop {
     Status(Status),
-    /// A place among the layer's reasons.
+    /// As [`Extent::reject`].
     Reject(usize),
 }
 
 /// Runs one head, and fills `registers` if the layer is recorded.
 #[inline(always)]
 fn layer(head: &Head, inputs: Inputs<'_>, registers: &mut [u64]) -> Result<Taken, Stop> {
-    let remaining = inputs.packet.len() as i64;
-    if remaining < head.size.0.into() {
+    if inputs.packet.len() < head.size.get() {
         return Err(Stop::Status(Status::Truncated));
     }
     let (cell_a, others) = (&head.cells[0], &head.cells[1..]);
     let action = &cell_a.actions[cell_a.lookup.action(inputs)];
-    if let Some(reason) = action.reject {
+    let length = sum(&action.extent.length, inputs);
+    let end = check(&action.extent, length, head.size, inputs)?;
+    registers.fill(0);
+    write(action, inputs, registers);
+    for cell in others {
+        write(&cell.actions[cell.lookup.action(inputs)], inputs, registers);
+    }
+    Ok(Taken { length: length as u64, end, exit: action.exit })
+}
+
+/// Decides whether a layer is recorded, given the value of `extent`'s length and the head's fixed
+/// `size`. If it is, returns the bytes from the layer's start that later layers can see.
+#[inline(always)]
+pub(crate) fn check(
+    extent: &Extent,
+    length: i64,
+    size: Bytes,
+    inputs: Inputs<'_>,
+) -> Result<u64, Stop> {
+    if let Some(reason) = extent.reject {
         return Err(Stop::Reject(reason));
     }
-    let length = sum(&action.length, inputs);
-    let end = action.end.as_ref().map_or(i64::MAX, |end| sum(end, inputs));
+    let remaining = inputs.packet.len() as i64;
+    let end = extent.end.as_ref().map_or(i64::MAX, |end| sum(end, inputs));
     if length < 0
-        || action.head_length.as_ref().is_some_and(|own| sum(own, inputs) < head.size.0.into())
+        || extent.head_length.as_ref().is_some_and(|own| sum(own, inputs) < size.0.into())
         || end < length
         || length == i64::MAX
-            && action.end.as_ref().is_some_and(|end| is_below(end, &action.length, inputs))
+            && extent.end.as_ref().is_some_and(|end| is_below(end, &extent.length, inputs))
     {
         return Err(Stop::Status(Status::Malformed));
     }
     if length > remaining {
         return Err(Stop::Status(Status::Truncated));
     }
-    registers.fill(0);
-    write(action, inputs, registers);
-    for cell in others {
-        write(&cell.actions[cell.lookup.action(inputs)], inputs, registers);
-    }
-    Ok(Taken { length: length as u64, end: end.min(remaining) as u64, exit: action.exit })
+    Ok(end.min(remaining) as u64)
 }
 
 #[inline(always)]
@@ -104,26 +118,48 @@ fn write(action: &Action, inputs: Inputs<'_>, registers: &mut [u64]) {
         registers[slot] = bits;
     }
     for copy in &action.moves {
-        registers[copy.to.slot] |= inputs.load(copy.from) << copy.to.shift;
+        registers[copy.to.slot] |= copy.bits(inputs);
     }
     for flag in &action.flags {
-        let [left, right] =
-            flag.sides.each_ref().map(|(constant, loads)| constant | inputs.value(loads));
-        let holds = flag.relation.holds(left, right);
-        registers[flag.to.slot] |= u64::from(holds) << flag.to.shift;
+        registers[flag.to.slot] |= flag.bits(inputs);
     }
     for total in &action.totals {
+        registers[total.to.slot] |= total.bits(inputs);
+    }
+}
+
+impl Move {
+    /// The bits that it sets in its word.
+    #[inline(always)]
+    pub fn bits(&self, inputs: Inputs<'_>) -> u64 {
+        inputs.load(self.from) << self.to.shift
+    }
+}
+
+impl Flag {
+    /// The bits that it sets in its word.
+    #[inline(always)]
+    pub fn bits(&self, inputs: Inputs<'_>) -> u64 {
+        let [left, right] =
+            self.sides.each_ref().map(|(constant, loads)| constant | inputs.value(loads));
+        u64::from(self.relation.holds(left, right)) << self.to.shift
+    }
+}
+
+impl Total {
+    /// The bits that it sets in its word.
+    #[inline(always)]
+    pub fn bits(&self, inputs: Inputs<'_>) -> u64 {
         let add = |sum: u64, &(factor, load): &(u64, Load)| {
             sum.wrapping_add(factor.wrapping_mul(inputs.load(load)))
         };
-        let sum = total.parts.iter().fold(total.constant, add);
-        registers[total.to.slot] |= (sum >> total.low & total.mask) << total.to.shift;
+        (self.parts.iter().fold(self.constant, add) >> self.low & self.mask) << self.to.shift
     }
 }
 
 /// The exact value, or the nearest that fits.
 #[inline(always)]
-fn sum(sum: &Sum, inputs: Inputs<'_>) -> i64 {
+pub(crate) fn sum(sum: &Sum, inputs: Inputs<'_>) -> i64 {
     match sum {
         Sum::Narrow(constant, parts) => parts
             .iter()

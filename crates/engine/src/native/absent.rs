@@ -6,6 +6,7 @@
 use crate::Batch;
 use crate::parser::Stage;
 use crate::prepare::Prepared;
+use crate::rows::plan::{Entrance, Plan};
 
 #[derive(Debug)]
 pub(crate) enum Code {}
@@ -16,12 +17,12 @@ pub(crate) fn prefetch(_: &[u8]) {}
 pub(crate) enum Pipeline {}
 
 impl Pipeline {
-    pub fn new(_: &crate::Parser, _: &[crate::extract::Word]) -> Option<Self> {
+    pub fn new(_: &Plan) -> Option<Self> {
         None
     }
 
-    pub fn run(&self, _: &[u8], _: &mut [u64]) -> bool {
-        match *self {}
+    pub fn enter(&self, _: &Entrance) -> impl Fn(&[u8], &mut [u64]) -> bool {
+        |_, _| match *self {}
     }
 }
 

@@ -35,23 +35,17 @@ pub(super) struct ChosenAction<'a> {
     number: Value,
 }
 
-impl<'a> ChosenAction<'a> {
-    /// The choice in a cell that has only `action`. `any` fills the place of its number, and is
-    /// never read.
-    pub fn only(action: &'a Action, any: Value) -> Self {
-        Self { actions: std::slice::from_ref(action), number: any }
-    }
-
+impl ChosenAction<'_> {
     /// Whether every action's length is a constant from 0 to `bytes`.
     pub fn never_longer_than(&self, bytes: u32) -> bool {
-        let short = |action: &Action| matches!(&action.length, Sum::Narrow(length, parts) if parts.is_empty() && (0..=bytes.into()).contains(length));
+        let short = |action: &Action| matches!(&action.extent.length, Sum::Narrow(length, parts) if parts.is_empty() && (0..=bytes.into()).contains(length));
         self.actions.iter().all(short)
     }
 }
 
 /// Something that sets bits of a stored word.
 #[derive(Clone, Copy, PartialEq)]
-enum Write<'a> {
+pub(super) enum Write<'a> {
     /// The bits `mask` of a window, moved up by `by`.
     Move {
         slot: usize,
@@ -128,14 +122,14 @@ impl Kernel<'_> {
     /// not set it counts as having `size`, the head's fixed size.
     pub fn lengths(&mut self, cell: &ChosenAction<'_>, size: Bytes) -> (Value, Option<Value>) {
         let enough = Sum::Narrow(size.0.into(), Vec::new());
-        let layer: Vec<_> = cell.actions.iter().map(|action| &action.length).collect();
+        let layer: Vec<_> = cell.actions.iter().map(|action| &action.extent.length).collect();
         let head: Vec<_> = cell
             .actions
             .iter()
-            .map(|action| action.head_length.as_ref().unwrap_or(&enough))
+            .map(|action| action.extent.head_length.as_ref().unwrap_or(&enough))
             .collect();
         let length = self.sum(cell, &layer);
-        let checked = cell.actions.iter().any(|action| action.head_length.is_some());
+        let checked = cell.actions.iter().any(|action| action.extent.head_length.is_some());
         (length, checked.then(|| if head == layer { length } else { self.sum(cell, &head) }))
     }
 
@@ -143,9 +137,12 @@ impl Kernel<'_> {
     /// past any packet's.
     pub fn end(&mut self, cell: &ChosenAction<'_>) -> Option<Value> {
         let never = Sum::Narrow(u32::MAX.into(), Vec::new());
-        let ends: Vec<_> =
-            cell.actions.iter().map(|action| action.end.as_ref().unwrap_or(&never)).collect();
-        cell.actions.iter().any(|action| action.end.is_some()).then(|| self.sum(cell, &ends))
+        let ends: Vec<_> = cell
+            .actions
+            .iter()
+            .map(|action| action.extent.end.as_ref().unwrap_or(&never))
+            .collect();
+        cell.actions.iter().any(|action| action.extent.end.is_some()).then(|| self.sum(cell, &ends))
     }
 
     /// Emits the chosen action's sum, given one for each action. Every value that any sum uses is
@@ -244,7 +241,7 @@ impl Kernel<'_> {
 
     /// Emits the bits that `write` sets. Returns the index of the stored word that they belong in,
     /// and the bits.
-    fn write(&mut self, write: Write<'_>) -> (usize, Value) {
+    pub fn write(&mut self, write: Write<'_>) -> (usize, Value) {
         match write {
             Write::Move { slot, window, mask, by } => {
                 debug_assert_eq!(

@@ -19,7 +19,7 @@
 use std::mem::offset_of;
 
 use cranelift_codegen::ir::condcodes::IntCC;
-use cranelift_codegen::ir::types::I64;
+use cranelift_codegen::ir::types::{I64, I64X2};
 use cranelift_codegen::ir::{AbiParam, Block, InstBuilder, MemFlagsData, Value};
 use cranelift_codegen::isa::TargetIsa;
 use cranelift_frontend::{FunctionBuilder, FunctionBuilderContext};
@@ -63,6 +63,19 @@ impl Kernel<'_> {
         self.build.ins().store(MemFlagsData::trusted(), value, address, offset as i32);
     }
 
+    /// Emits stores of 0 to the first `words` words at `address`, two at a time.
+    pub fn clear(&mut self, address: Value, words: usize) {
+        let zero = self.constant(0);
+        let (zeros, unaligned) =
+            (self.build.ins().splat(I64X2, zero), MemFlagsData::new().with_notrap());
+        for pair in 0..words / 2 {
+            self.build.ins().store(unaligned, zeros, address, 16 * pair as i32);
+        }
+        if words % 2 == 1 {
+            self.store(zero, address, 8 * (words - 1));
+        }
+    }
+
     fn load_low_half(&mut self, address: Value, offset: usize) -> Value {
         self.build.ins().uload32(MemFlagsData::trusted(), address, offset as i32)
     }
@@ -101,7 +114,7 @@ pub(super) fn reach(head: &Head) -> Option<u32> {
                     .map(|(load, _)| load),
             );
             loads.extend(action.totals.iter().flat_map(|total| &total.parts).map(|(_, load)| load));
-            for sum in [&action.length].into_iter().chain(&action.head_length).chain(&action.end) {
+            for sum in action.extent.sums() {
                 let Sum::Narrow(_, parts) = sum else { return None };
                 loads.extend(parts.iter().map(|(_, load)| load));
             }
@@ -271,7 +284,7 @@ impl Kernel<'_> {
     /// Emits the layer's length, and a jump to `otherwise` if that or the head's own length would
     /// stop the parse. `remaining` counts the bytes from the layer's start to the packet's end.
     /// If any action has an end, this also gives how many of those bytes later layers can see.
-    pub fn checked_length(
+    fn checked_length(
         &mut self,
         cell_a: &ChosenAction<'_>,
         head: &Head,

@@ -19,7 +19,7 @@
 //! | [`branches`] | the choice of an action |
 //! | [`actions`] | the chosen action's lengths and registers |
 //! | [`bits`] | loads of input bits |
-//! | [`pipeline`] | an extractor: one function for all layers |
+//! | [`pipeline`] | the function that fills a row: one for all layers |
 #![allow(unsafe_code, reason = "it calls generated code")]
 
 mod actions;
@@ -34,10 +34,10 @@ use cranelift_codegen::isa::OwnedTargetIsa;
 use cranelift_codegen::settings::{self, Configurable};
 use memmap2::{Mmap, MmapMut};
 
-use crate::extract::Word;
+use crate::Batch;
 use crate::parser::{Place, Route, Stage};
 use crate::prepare::Prepared;
-use crate::{Batch, Parser};
+use crate::rows::plan::{Entrance, Plan};
 
 /// The first argument of a head's function: the batch, and what [`Stage`] says of the layer's place
 /// in the pipeline. The fields that end in `at` count bytes from a record's start.
@@ -91,39 +91,41 @@ fn executable(text: &[u8]) -> Option<Mmap> {
     memory.make_exec().ok()
 }
 
-/// The machine code of an [`Extractor`](crate::Extractor).
+/// The machine code of a [`Plan`].
 #[derive(Debug)]
 pub(crate) struct Pipeline {
     memory: Mmap,
+    /// The length of a row.
     words: usize,
+    /// How many words of input registers it may read.
+    inputs: usize,
 }
 
 impl Pipeline {
-    /// Compiles a function that stores `words`. `None` if the pipeline is too large, a head is not
-    /// fit for native code, or the system allows no executable memory.
-    pub fn new(parser: &Parser, words: &[Word]) -> Option<Self> {
-        Some(Self {
-            memory: executable(&pipeline::compile(HOST.as_deref()?, parser, words)?)?,
-            words: words.len(),
-        })
+    /// `None` if the plan is too large, or the system allows no executable memory.
+    pub fn new(plan: &Plan) -> Option<Self> {
+        let memory = executable(&pipeline::compile(HOST.as_deref()?, plan)?)?;
+        Some(Self { memory, words: plan.words, inputs: plan.inputs })
     }
 
-    /// Parses `packet` into `row`, which must be all zeros. Returns false if the table engine must
-    /// parse the packet instead; `row` may then be partly written.
+    /// Returns a function that parses a packet from `entrance` into a row. That returns false if
+    /// the tables must be walked instead; the row may then be partly written.
     #[inline(always)]
-    pub fn run(&self, packet: &[u8], row: &mut [u64]) -> bool {
-        type Function = unsafe extern "C" fn(*const u8, u64, *mut u64) -> u64;
-        let length = u32::try_from(packet.len()).unwrap_or(u32::MAX).into();
-        // SAFETY: the memory holds one function of this signature. It reads the packet only within
-        // `length`, checking before each head, and writes only the first `words` of the row.
-        row.len() == self.words
-            && unsafe {
-                std::mem::transmute::<*const u8, Function>(self.memory.as_ptr())(
-                    packet.as_ptr(),
-                    length,
-                    row.as_mut_ptr(),
-                ) != 0
-            }
+    pub fn enter(&self, entrance: &Entrance) -> impl Fn(&[u8], &mut [u64]) -> bool {
+        type Function = unsafe extern "C" fn(*const u8, u64, *mut u64, u64, *const u64) -> u64;
+        assert_eq!(entrance.inputs.len(), self.inputs, "the entrance is another plan's");
+        // SAFETY: the memory holds one function of this signature, and `self` keeps it executable.
+        let function = unsafe { std::mem::transmute::<*const u8, Function>(self.memory.as_ptr()) };
+        let (words, first, inputs) = (self.words, entrance.first.code(), entrance.inputs.as_ptr());
+        move |packet, row| {
+            let length = u32::try_from(packet.len()).unwrap_or(u32::MAX).into();
+            // SAFETY: the function reads the packet only within `length`, checking before it
+            // loads. It reads `self.inputs` words of the inputs, and writes `words` of the row.
+            row.len() == words
+                && unsafe {
+                    function(packet.as_ptr(), length, row.as_mut_ptr(), first, inputs) != 0
+                }
+        }
     }
 }
 
