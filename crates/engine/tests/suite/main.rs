@@ -7,7 +7,9 @@ mod examples;
 mod language;
 mod library;
 mod native;
+mod pick_model;
 mod samples;
+mod selector;
 mod tshark;
 
 use std::path::Path;

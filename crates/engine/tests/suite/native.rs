@@ -94,7 +94,7 @@ pub fn check_fenced(parser: &Parser, packets: &[Vec<u8>]) {
     unsafe { munmap(mapping, 3 * page).unwrap() };
 }
 
-const NATIVE: bool = cfg!(all(feature = "native", target_arch = "x86_64"));
+pub const NATIVE: bool = cfg!(all(feature = "native", target_arch = "x86_64"));
 
 #[test]
 fn no_read_leaves_the_packet() {
