@@ -60,7 +60,7 @@ fn the_configuration_file_is_alone_on_standard_output() {
         .json();
     assert_eq!((&report["config"], &report["fits"]), (&json!(plain.out), &json!(true)));
     ctl(&site, "compile specs/full.p3 --emit config")
-        .failed("needs 21 stages, and the limit is 10");
+        .failed("layer l2 uses `end`, which the core cannot do");
 }
 
 #[test]
@@ -84,7 +84,7 @@ fn assembly_reads_back_into_the_same_image() {
     ctl(&site, "compile full.asm --emit image -o full.asm").failed("is not overwritten");
     fs::write(site.path("full.asm"), text.replacen("(eth,", "(ether,", 3)).unwrap();
     ctl(&site, "parse full.asm specs/sample.pcap")
-        .failed("full.asm: line 13, column 7: the layer has no instance `eth`");
+        .failed("full.asm: line 28, column 7: the layer has no instance `eth`");
 }
 
 #[test]

@@ -222,8 +222,7 @@ fn the_published_parsers_run_on_the_default_core_as_in_software() {
     let [chip, local] = ["chip", "local"]
         .map(|name| site.ctl(&format!("device parse {name} specs/sample.pcap")).ok().lines());
     assert!(chip.len() == 9 && chip == local, "{chip:?}");
-    site.ctl("push full --device chip")
-        .failed("layer nested_l4 needs 21 stages, and the limit is 10");
+    site.ctl("push full --device chip").failed("layer l2 uses `end`, which the core cannot do");
 }
 
 /// A plain file stands in for a UIO device: it can be mapped, and keeps what is written to it.

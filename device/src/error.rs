@@ -4,6 +4,7 @@ use std::io;
 use std::path::PathBuf;
 
 use p3_hardware::{CoreAddress, CoreError, Misfit};
+use p3_query::QueryError;
 use p3_tables::{ImageError, SetupError};
 use tonic::{Code, Status};
 
@@ -22,6 +23,12 @@ pub enum DeviceError {
     /// The start protocol or the inputs do not suit the active release.
     #[error(transparent)]
     BadSetup(#[from] SetupError),
+    /// The fields or the condition are wrong.
+    #[error(transparent)]
+    BadQuery(#[from] QueryError),
+    /// No further tap can be opened.
+    #[error("the device has {0} taps already, which is the limit")]
+    TooManyTaps(usize),
     /// Another controller owns the device.
     #[error("the device obeys another daemon; an operator can take it over")]
     OtherOwner,
@@ -73,9 +80,11 @@ pub enum DeviceError {
 impl From<DeviceError> for Status {
     fn from(error: DeviceError) -> Self {
         let code = match &error {
-            DeviceError::BadRequest(_) | DeviceError::BadTables(_) | DeviceError::BadSetup(_) => {
-                Code::InvalidArgument
-            }
+            DeviceError::BadRequest(_)
+            | DeviceError::BadTables(_)
+            | DeviceError::BadSetup(_)
+            | DeviceError::BadQuery(_) => Code::InvalidArgument,
+            DeviceError::TooManyTaps(_) => Code::ResourceExhausted,
             DeviceError::OtherOwner | DeviceError::NoRelease | DeviceError::Misfit(_) => {
                 Code::FailedPrecondition
             }

@@ -8,22 +8,27 @@
 #![doc(hidden)]
 
 mod backend;
+mod codegen;
 mod control;
 mod counters;
 mod error;
 mod live;
 mod loads;
 mod output;
+mod parse;
 mod plane;
 mod ring;
 mod service;
 mod state;
 mod tap;
+mod watch;
+mod wire;
 
 pub use backend::{Backend, Fpga, Software};
 pub use control::{Device, STAGED_LIFE};
 pub use error::DeviceError;
 pub use live::Live;
+pub use output::Output;
 pub use p3_hardware::CoreAddress;
 pub use plane::{Plane, Worker};
 pub use service::{SERVICE_NAME, routes};

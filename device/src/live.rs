@@ -6,8 +6,8 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
+use p3_capture::{LinkType, Packet};
 use p3_engine::Batch;
-use p3_tables::Setup;
 
 use crate::ring::{Packets, Ring};
 use crate::{Device, DeviceError, Plane, Worker, lock};
@@ -151,13 +151,13 @@ impl Reader {
 }
 
 fn parse(plane: &Plane, worker: &mut Worker, mut packets: Packets<'_>) {
-    let (mut batch, setup) = ([&[][..]; Batch::PACKETS], Setup::default());
+    let mut batch = [Packet::new(LinkType::ETHERNET, &[]); Batch::PACKETS];
     loop {
         let count = batch.iter_mut().zip(&mut packets).map(|(slot, packet)| *slot = packet).count();
         if count == 0 {
             return;
         }
         // With no release active, the plane counts the packets as unparsed.
-        let _ = plane.parse(worker, &setup, &batch[..count], |_, _| ());
+        let _ = plane.parse(worker, None, &batch[..count], |_, _| ());
     }
 }

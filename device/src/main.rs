@@ -1,7 +1,9 @@
 //! `p3dev`: a device in a process of its own.
 
 use std::error::Error;
-use std::path::PathBuf;
+use std::fs::File;
+use std::io;
+use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 use std::sync::Arc;
 use std::time::SystemTime;
@@ -9,8 +11,10 @@ use std::time::SystemTime;
 use clap::CommandFactory;
 use clap::error::ErrorKind;
 use p3_process::{ServerOptions, default_state, parse_flags};
+use p3_query::{Query, Style};
+use p3_tables::RegisterValue;
 use p3_transport::{Address, Listener};
-use p3dev::{Backend, CoreAddress, Device, FileStorage, Fpga, Live, Software};
+use p3dev::{Backend, CoreAddress, Device, FileStorage, Fpga, Live, Output, Software};
 
 /// A P3 device, in software or over the hardware core. It parses packets with the release that p3d
 /// pushes to it, and goes on doing so with no daemon.
@@ -20,6 +24,7 @@ use p3dev::{Backend, CoreAddress, Device, FileStorage, Fpga, Live, Software};
     after_help = "Examples:
   p3dev --listen 127.0.0.1:7701 &
   p3ctl device add edge1 127.0.0.1:7701
+  p3dev --listen 127.0.0.1:7703 --interface eth0 --output - --fields time,src,dst --format csv
   p3dev --listen 127.0.0.1:7702 --backend fpga --core /dev/uio0"
 )]
 struct Options {
@@ -47,9 +52,21 @@ struct Options {
     /// Threads to share its packets among, by flow
     #[arg(long, value_name = "N", default_value_t = 1, requires = "interface", value_parser = clap::value_parser!(u16).range(1..=256))]
     threads: u16,
-    /// Append every result to this file as a line of JSON; `-` is standard output
+    /// Set an input register, in decimal or 0x hex
+    #[arg(long, value_name = "REGISTER=VALUE", value_parser = assignment, conflicts_with = "core")]
+    set: Vec<(String, RegisterValue)>,
+    /// Append a line for each packet to this file; `-` is standard output
     #[arg(long, value_name = "FILE")]
     output: Option<PathBuf>,
+    /// What a line holds, as for `p3ctl parse` [default: in JSON, the whole result]
+    #[arg(long, value_name = "NAME,...", value_delimiter = ',', requires = "output")]
+    fields: Vec<String>,
+    /// Write only the packets for which this holds, such as 'dport == 443'
+    #[arg(long, value_name = "CONDITION", requires = "output")]
+    r#where: Option<String>,
+    /// How to write the lines
+    #[arg(long, default_value = "json", requires = "output")]
+    format: Format,
     #[command(flatten)]
     server: ServerOptions,
 }
@@ -62,6 +79,37 @@ enum BackendName {
     Fpga,
 }
 
+#[derive(Clone, Copy, clap::ValueEnum)]
+enum Format {
+    Text,
+    Json,
+    Csv,
+}
+
+fn assignment(text: &str) -> Result<(String, RegisterValue), String> {
+    let (name, value) = text.split_once('=').ok_or("it has no `=`")?;
+    Ok((name.to_owned(), value.parse().map_err(|error| format!("{error}"))?))
+}
+
+/// Opens `path` for appending. CSV gets its row of names unless the file has lines already.
+fn open_output(path: &Path, query: &Query, format: Format) -> io::Result<Output> {
+    let style = match format {
+        Format::Text => Style::Text,
+        Format::Json => Style::Json,
+        Format::Csv => Style::Csv,
+    };
+    let (is_new, output) = if path.as_os_str() == "-" {
+        (true, Output::new(io::stdout(), query, style))
+    } else {
+        let file = File::options().append(true).create(true).open(path)?;
+        (file.metadata()?.len() == 0, Output::new(file, query, style))
+    };
+    if is_new {
+        output.write(output.heading().as_bytes());
+    }
+    Ok(output)
+}
+
 /// The back end that the flags ask for, or what is wrong with them.
 fn choose_backend(options: &Options) -> Result<Box<dyn Backend>, &'static str> {
     match (options.backend, &options.core) {
@@ -71,7 +119,11 @@ fn choose_backend(options: &Options) -> Result<Box<dyn Backend>, &'static str> {
     }
 }
 
-async fn run(options: Options, backend: Box<dyn Backend>) -> Result<(), Box<dyn Error>> {
+async fn run(
+    options: Options,
+    backend: Box<dyn Backend>,
+    query: Query,
+) -> Result<(), Box<dyn Error>> {
     let stop = options.server.start_process()?;
     let listener =
         Listener::bind(&options.listen, options.server.tls.load()?, options.server.insecure)
@@ -81,15 +133,10 @@ async fn run(options: Options, backend: Box<dyn Backend>) -> Result<(), Box<dyn 
     });
     let storage = FileStorage::open(&state)?;
     let device = Arc::new(Device::open_with(storage, backend, SystemTime::now)?);
-    match options.output {
-        Some(path) if path.as_os_str() == "-" => device.plane().write_results_to(std::io::stdout()),
-        Some(path) => {
-            let file = std::fs::File::options().append(true).create(true).open(&path);
-            device
-                .plane()
-                .write_results_to(file.map_err(|error| format!("cannot write {path:?}: {error}"))?);
-        }
-        None => {}
+    device.plane().set_inputs(options.set);
+    if let Some(path) = options.output {
+        let output = open_output(&path, &query, options.format);
+        device.plane().write_to(output.map_err(|error| format!("cannot write {path:?}: {error}"))?);
     }
     let live = options
         .interface
@@ -109,5 +156,7 @@ async fn main() -> ExitCode {
     let options: Options = parse_flags();
     let backend = choose_backend(&options)
         .unwrap_or_else(|why| Options::command().error(ErrorKind::ArgumentConflict, why).exit());
-    p3_process::exit_status(run(options, backend).await)
+    let query = Query::new(&options.fields, options.r#where.as_deref())
+        .unwrap_or_else(|why| Options::command().error(ErrorKind::InvalidValue, why).exit());
+    p3_process::exit_status(run(options, backend, query).await)
 }

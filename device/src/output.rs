@@ -1,25 +1,23 @@
-//! Every result as a line of JSON.
+//! A line for every packet that meets a condition: its fields, or its whole result as JSON.
 
 use std::io::Write;
 use std::sync::Mutex;
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::AtomicU64;
 
-use p3_tables::{Parsed, Release, ReleaseId};
+use p3_query::{Answer, DEFAULT_FIELDS, Lines, Names, Query, Style, WholeJson};
+use p3_tables::{Parsed, Release};
 
 use crate::lock;
+use crate::watch::{Shown, Watcher, Wholes};
 
-#[derive(serde::Serialize)]
-struct Line {
-    packet: u64,
-    #[serde(flatten)]
-    parsed: Parsed,
-    release: ReleaseId,
-}
-
-pub(crate) struct Output {
+/// Where a device writes its results, and how.
+pub struct Output {
+    query: Query,
+    /// `None` for whole results.
+    template: Option<Lines>,
     /// The writer, and whether its last write failed.
     to: Mutex<(Box<dyn Write + Send>, bool)>,
-    packets: AtomicU64,
+    seen: AtomicU64,
 }
 
 impl std::fmt::Debug for Output {
@@ -29,24 +27,24 @@ impl std::fmt::Debug for Output {
 }
 
 impl Output {
-    pub fn new(to: impl Write + Send + 'static) -> Self {
-        Self { to: Mutex::new((Box::new(to), false)), packets: AtomicU64::new(0) }
+    /// Writes the answers to `query`. If that has no fields, JSON has whole results, and the other
+    /// styles have the default fields.
+    pub fn new(to: impl Write + Send + 'static, query: &Query, style: Style) -> Self {
+        let query =
+            if style == Style::Json { query.clone() } else { query.or_fields(DEFAULT_FIELDS) };
+        let template = (!query.fields().is_empty()).then(|| Lines::new(style, query.fields()));
+        Self { query, template, to: Mutex::new((Box::new(to), false)), seen: AtomicU64::new(0) }
     }
 
-    /// Each thread formats in its own `lines`, and a batch's lines go out together.
-    pub fn write(
-        &self,
-        release: &Release,
-        results: impl ExactSizeIterator<Item = Parsed>,
-        lines: &mut Vec<u8>,
-    ) {
-        lines.clear();
-        let first = self.packets.fetch_add(results.len() as u64, Ordering::Relaxed) + 1;
-        for (packet, mut parsed) in (first..).zip(results) {
-            release.hide_secrets(&mut parsed);
-            serde_json::to_writer(&mut *lines, &Line { packet, parsed, release: release.id() })
-                .expect("a result always encodes");
-            lines.push(b'\n');
+    /// What a new file starts with.
+    pub fn heading(&self) -> &str {
+        self.template.as_ref().map_or("", Lines::heading)
+    }
+
+    /// Writes whole lines. Packet threads take turns here, and a failure is logged once.
+    pub fn write(&self, lines: &[u8]) {
+        if lines.is_empty() {
+            return;
         }
         let (to, failing) = &mut *lock(&self.to);
         // A failed write may have left half a line.
@@ -62,4 +60,52 @@ impl Output {
             _ => {}
         }
     }
+}
+
+impl Watcher for Output {
+    fn query(&self, _: Names<'_>) -> Query {
+        self.query.clone()
+    }
+
+    fn seen(&self) -> &AtomicU64 {
+        &self.seen
+    }
+
+    /// Each thread formats in its own `lines`, and a batch's lines go out together.
+    fn watch(&self, batch: Shown<'_>, lines: &mut Vec<u8>) {
+        let (release, wholes) = (batch.release, batch.wholes.clone());
+        let answers = batch.answers(usize::MAX);
+        lines.clear();
+        if let Some(template) = &self.template {
+            answers.for_each(|answer| template.write(answer, lines));
+        } else {
+            let named = format!(r#","release":"{}""#, release.id());
+            for answer in answers {
+                open_whole(lines, answer, release, &wholes);
+                lines.extend_from_slice(named.as_bytes());
+                WholeJson::add_arrival(lines, answer.packet());
+                lines.extend_from_slice(b"}\n");
+            }
+        }
+        self.write(lines);
+    }
+}
+
+/// Appends a packet's whole result as a JSON object, less its closing brace.
+fn open_whole(line: &mut Vec<u8>, answer: Answer<'_>, release: &Release, wholes: &Wholes<'_>) {
+    #[derive(serde::Serialize)]
+    struct Numbered {
+        packet: u64,
+        #[serde(flatten)]
+        parsed: Option<Parsed>,
+    }
+    if let Wholes::Engine(results, templates) = wholes
+        && let Some(result) = results.clone().nth(answer.place())
+    {
+        return templates.open(line, answer.number(), result);
+    }
+    let parsed = wholes.public(answer.place(), release);
+    serde_json::to_writer(&mut *line, &Numbered { packet: answer.number(), parsed })
+        .expect("a result always encodes");
+    line.pop();
 }

@@ -10,6 +10,7 @@ use std::time::Duration;
 
 use libc::{c_int, sockaddr_ll, tpacket_block_desc, tpacket_hdr_v1, tpacket3_hdr};
 use memmap2::{MmapOptions, MmapRaw};
+use p3_capture::{LinkType, Packet, Time};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::net::{AddressFamily, SocketFlags, SocketType, netdevice, socket_with, sockopt};
 
@@ -186,9 +187,9 @@ pub(crate) struct Packets<'a> {
 }
 
 impl<'a> Iterator for Packets<'a> {
-    type Item = &'a [u8];
+    type Item = Packet<'a>;
 
-    fn next(&mut self) -> Option<&'a [u8]> {
+    fn next(&mut self) -> Option<Packet<'a>> {
         const ADDRESS: usize = size_of::<tpacket3_hdr>().next_multiple_of(libc::TPACKET_ALIGNMENT);
         loop {
             self.left = self.left.checked_sub(1)?;
@@ -208,8 +209,20 @@ impl<'a> Iterator for Packets<'a> {
                 number(frame, offset_of!(tpacket3_hdr, tp_status), 4) as u32,
             );
             let end = start + number(frame, offset_of!(tpacket3_hdr, tp_snaplen), 4);
+            let [seconds, nanoseconds, length] = [
+                offset_of!(tpacket3_hdr, tp_sec),
+                offset_of!(tpacket3_hdr, tp_nsec),
+                offset_of!(tpacket3_hdr, tp_len),
+            ]
+            .map(|at| number(frame, at, 4));
+            let arrived = |data, length: usize| {
+                let mut packet = Packet::new(LinkType::ETHERNET, data);
+                let time = seconds as u64 * 1_000_000_000 + nanoseconds as u64;
+                (packet.time, packet.length) = (Some(Time::from_nanoseconds(time)), length as u32);
+                packet
+            };
             if status & libc::TP_STATUS_VLAN_VALID == 0 || end < start + ADDRESSES {
-                return frame.get(start..end);
+                return Some(arrived(frame.get(start..end)?, length));
             }
             // Linux took the outer tag off. It goes back in, with the addresses moved to make room.
             let kind = match status & libc::TP_STATUS_VLAN_TPID_VALID {
@@ -222,7 +235,7 @@ impl<'a> Iterator for Packets<'a> {
             let packet = frame.get_mut(start.checked_sub(TAG)?..end)?;
             packet.copy_within(TAG..TAG + ADDRESSES, 0);
             packet[ADDRESSES..ADDRESSES + TAG].copy_from_slice(&tag.to_be_bytes());
-            return Some(packet);
+            return Some(arrived(packet, length + TAG));
         }
     }
 }

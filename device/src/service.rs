@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use p3_proto::v1::device_service_server::{self, DeviceService, DeviceServiceServer};
-use p3_proto::{MAX_MESSAGE, MAX_PACKETS, v1};
+use p3_proto::{MAX_MESSAGE, v1};
 use p3_transport::{Peer, Role};
 use tokio_stream::StreamExt;
 use tokio_stream::wrappers::ReceiverStream;
@@ -12,6 +12,7 @@ use tonic::codegen::BoxStream;
 use tonic::service::Routes;
 use tonic::{Request, Response, Status};
 
+use crate::parse::parse;
 use crate::{Device, DeviceError};
 
 /// The service's name, for health checks.
@@ -67,18 +68,6 @@ impl Service {
     }
 }
 
-fn parse(device: &Device, request: v1::ParseRequest) -> Result<v1::ParseResponse, DeviceError> {
-    if request.packets.len() > MAX_PACKETS {
-        return Err(DeviceError::BadRequest("one call parses at most 4096 packets"));
-    }
-    let (release, results) =
-        device.backend.parse(device.plane(), &request.setup()?, &request.packets)?;
-    Ok(v1::ParseResponse {
-        release: release.to_string(),
-        results: results.into_iter().map(Into::into).collect(),
-    })
-}
-
 #[tonic::async_trait]
 impl DeviceService for Service {
     async fn stage(&self, request: Request<v1::StageRequest>) -> Reply<v1::StageResponse> {
@@ -118,11 +107,8 @@ impl DeviceService for Service {
     type TapStream = BoxStream<v1::TapSample>;
 
     async fn tap(&self, request: Request<v1::TapRequest>) -> Reply<Self::TapStream> {
-        Peer::admit(&request, Role::ReadOnly)?;
-        let samples = self.0.plane().taps.open(request.get_ref().rate);
-        let samples = samples.ok_or_else(|| {
-            Status::resource_exhausted("the device has 8 taps already, which is the limit")
-        })?;
-        Ok(Response::new(Box::pin(ReceiverStream::new(samples).map(Ok))))
+        let open = |device: &Device, request| device.plane().open_tap(&request);
+        let samples = self.run(request, Role::ReadOnly, open).await?;
+        Ok(samples.map(|samples| Box::pin(ReceiverStream::new(samples).map(Ok)) as _))
     }
 }

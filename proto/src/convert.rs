@@ -36,6 +36,7 @@ impl v1::ParseRequest {
             packets,
             start: setup.start.clone().unwrap_or_default(),
             inputs: registers_to(setup.inputs.clone()),
+            ..Self::default()
         }
     }
 

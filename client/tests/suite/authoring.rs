@@ -20,12 +20,9 @@ fn init_gives_a_spec_that_works_and_overwrites_nothing() {
         site.ctl("parse new/one/parser.p3 new/one/sample.pcap").ok().lines()[0]["layers"][2]["layer"],
         "l4"
     );
-    let library =
-        |folder: &std::path::Path| p3_testkit::files_in(&folder.join("lib"), &["p3"]).len();
-    assert_eq!(library(&site.path("new/one")), library(&p3_testkit::root().join("examples")));
 
-    site.save("lib/ip.p3", "mine");
-    text(&site, "init specs").failed("specs/lib/ip.p3: it is there already");
+    site.save("sample.pcap", "mine");
+    text(&site, "init specs").failed("specs/sample.pcap: it is there already");
     assert!(!site.path("specs/parser.p3").exists());
 }
 
@@ -97,7 +94,7 @@ fn a_graph_has_each_way_that_a_packet_can_go() {
 /// A site whose `edge.p3` has a comment in a condition, which would end a label or add to the graph.
 fn hostile() -> Site {
     let site = Site::with_examples();
-    site.edit("lib/link.p3", "bottom == 0", "bottom /*\"];x->y;\\N<b>&\u{1b}*/ == 0");
+    site.edit("plain/headers.p3", "bottom == 0", "bottom /*\"];x->y;\\N<b>&\u{1b}*/ == 0");
     site
 }
 
@@ -159,12 +156,13 @@ fn explain_knows_each_code() {
 #[test]
 fn a_directory_stands_for_the_files_in_it() {
     let site = Site::with_examples();
-    assert_eq!(site.ctl("fmt --check specs").ok().lines().len(), 11);
+    assert_eq!(site.ctl("fmt --check specs").ok().lines().len(), 21);
     text(&site, "check specs --deny warnings").ok();
     text(&site, "test specs").failed("specs: there is no spec with cases in it");
     text(&site, "test specs/edge.p3 --generate").ok();
     assert_eq!(site.json("test specs")["file"], "specs/edge.p3t");
-    assert_eq!(site.ctl("test specs --coverage specs/sample.pcap").ok().lines().len(), 5);
+    let coverage = site.ctl("test specs --coverage specs/sample.pcap --time-limit 0s");
+    assert_eq!(coverage.ok().lines().len(), 7);
 
     site.edit("edge.p3", "mov ttl, v4.ttl;", "mov ttl, v4.tll;");
     let checked = text(&site, "check specs").failed("specs/edge.p3: 1 error");

@@ -157,25 +157,28 @@ fn a_byte_order_mark_that_the_editor_sends_is_a_column() {
 #[test]
 fn a_library_is_checked_in_the_specs_that_import_it() {
     let mut editor = Editor::start(&[]);
-    let broken = editor.read("lib/ip.p3").replace("ihl * 4", "ihll * 4");
-    editor.tell("Open", "lib/ip.p3", &broken);
-    let found = editor.diagnostics("lib/ip.p3");
+    let broken = editor.read("plain/headers.p3").replace("ihl * 4", "ihll * 4");
+    editor.tell("Open", "plain/headers.p3", &broken);
+    let found = editor.diagnostics("plain/headers.p3");
     assert_eq!((found.len(), &found[0]["code"]), (1, &"E0008".into()));
 
     // An unsaved change to the library shows in a spec that is not open, and goes with the change.
     editor.tell(
         "Change",
-        "lib/ip.p3",
+        "plain/headers.p3",
         &broken.replace("ihll", "ihl").replace("ttl : 8", "life : 8"),
     );
     assert_eq!(editor.diagnostics("edge.p3")[0]["code"], "E0009");
-    editor.tell("Close", "lib/ip.p3", "");
-    assert!(editor.diagnostics("edge.p3").is_empty() && editor.diagnostics("lib/ip.p3").is_empty());
+    editor.tell("Close", "plain/headers.p3", "");
+    assert!(
+        editor.diagnostics("edge.p3").is_empty()
+            && editor.diagnostics("plain/headers.p3").is_empty()
+    );
 
     // An error on disk in a library that is not open shows there.
-    fs::write(editor.site.path("my spécs/lib/ip.p3"), broken).unwrap();
+    fs::write(editor.site.path("my spécs/plain/headers.p3"), broken).unwrap();
     editor.tell("Open", "edge.p3", &editor.read("edge.p3"));
-    assert_eq!(editor.diagnostics("lib/ip.p3")[0]["code"], "E0008");
+    assert_eq!(editor.diagnostics("plain/headers.p3")[0]["code"], "E0008");
 }
 
 #[test]
@@ -187,7 +190,7 @@ fn names_are_described_found_and_completed() {
     );
     editor.tell("Open", "edge.p3", &text);
     for (marked, said) in [
-        ("v4.t|tl", "field ipv4.ttl: 8 bits at bit 64 (byte 8)"),
+        ("v4.t|tl", "field ipv4.ttl: 8 bits at bit 64 (byte 8), shown as decimal"),
         ("😀 */ mov ttl|", "register ttl: IRF[15:8], 8 bits, in cell A of layer l3"),
         ("|label[7:0]", "register label: IRF[19:0], 20 bits, in cell A of layer label2"),
         ("mov dst, |v6", "instance v6 of ipv6, in layer l3"),
@@ -201,19 +204,19 @@ fn names_are_described_found_and_completed() {
     assert_eq!(editor.ask("hover", "edge.p3", &text, "// Ethernet inside I|Pv6"), Value::Null);
 
     let (found, library) =
-        (editor.ask("definition", "edge.p3", &text, "v4.t|tl"), editor.read("lib/ip.p3"));
+        (editor.ask("definition", "edge.p3", &text, "v4.t|tl"), editor.read("plain/headers.p3"));
     let line = library.lines().position(|line| line.contains("ttl : 8")).unwrap();
     assert_eq!(
         (&found["uri"], &found["range"]["start"]),
-        (&editor.uri("lib/ip.p3").into(), &json!({ "line": line, "character": 8 }))
+        (&editor.uri("plain/headers.p3").into(), &json!({ "line": line, "character": 8 }))
     );
     assert_eq!(
-        editor.ask("definition", "edge.p3", &text, "\"lib/l|2.p3")["uri"],
-        editor.uri("lib/l2.p3")
+        editor.ask("definition", "edge.p3", &text, "\"plain/he|aders.p3")["uri"],
+        editor.uri("plain/headers.p3")
     );
-    editor.tell("Open", "lib/ip.p3", &library);
+    editor.tell("Open", "plain/headers.p3", &library);
     assert_eq!(
-        editor.ask("hover", "lib/ip.p3", &library, "next == IP_|UDP")["contents"]["value"],
+        editor.ask("hover", "plain/headers.p3", &library, "next == IP_|UDP")["contents"]["value"],
         "const IP_UDP = 17"
     );
 

@@ -17,7 +17,7 @@ fn check_reports_every_error_as_a_line_of_json() {
     assert!(text(&site, "check specs/lib/ip.p3").ok().out.contains("ok as a library"));
     assert_eq!(site.ctl("check specs/edge.p3").ok().out, "");
     site.edit("edge.p3", "v4.ttl", "v4.tll");
-    site.edit("lib/ip.p3", "ihl * 4", "ihl << 2");
+    site.edit("plain/headers.p3", "ihl * 4", "ihl << 2");
     let lines = site.ctl("check specs/edge.p3").failed("2 errors").lines();
     let brief: Vec<_> = lines
         .iter()
@@ -27,7 +27,7 @@ fn check_reports_every_error_as_a_line_of_json() {
         .collect();
     assert_eq!(
         brief,
-        [r#""error" "E0009" "specs/edge.p3" 21"#, r#""error" "E0021" "specs/lib/ip.p3" 14"#]
+        [r#""error" "E0009" "specs/edge.p3" 21"#, r#""error" "E0021" "specs/plain/headers.p3" 14"#]
     );
     text(&site, "check nowhere.p3").failed("no such file");
     text(&site, "check specs/sample.pcap").failed("is not text");
@@ -47,9 +47,9 @@ fn an_image_parses_as_its_spec_does() {
     text(&site, "compile specs/full.p3 --emit asm -o specs/lib/ip.p3").failed("is not overwritten");
 
     let mut image = fs::read(site.path("full.p3i")).unwrap();
-    image[8] = 3;
+    image[8] = 4;
     fs::write(site.path("full.p3i"), image).unwrap();
-    site.ctl("parse full.p3i specs/sample.pcap").failed("in format 3");
+    site.ctl("parse full.p3i specs/sample.pcap").failed("in format 4");
 }
 
 #[test]
@@ -68,19 +68,13 @@ fn a_cut_capture_gives_its_packets_and_then_an_error() {
 }
 
 #[test]
-fn another_link_type_needs_a_start() {
+fn a_link_type_that_the_spec_lacks_needs_a_start() {
     let site = Site::with_examples();
-    write_pcap(
-        File::create(site.path("raw")).unwrap(),
-        LinkType(101),
-        &[&frames::sample()[0][14..]],
-    )
-    .unwrap();
-    assert!(site.ctl("parse specs/full.p3 raw").failed("raw IP (101)").err.contains("--start"));
-    assert_eq!(
-        site.json("parse specs/full.p3 raw --start ipv4")["layers"][1]["registers"]["dport"],
-        "0x1bb"
-    );
+    let raw = [&frames::sample()[0][14..]];
+    write_pcap(File::create(site.path("raw")).unwrap(), LinkType(101), &raw).unwrap();
+    assert!(site.ctl("parse specs/edge.p3 raw").failed("raw IP (101)").err.contains("--start"));
+    assert_eq!(site.json("parse specs/edge.p3 raw --start ipv4")["layers"][0]["header"], "ipv4");
+    assert_eq!(site.json("parse specs/full.p3 raw")["layers"][2]["registers"]["dport"], "0x1bb");
     site.ctl("parse specs/full.p3 raw --start ip").failed("no protocol \"ip\"");
     site.ctl("parse specs/full.p3 raw --start ipv4 --set port=1").failed("no input register");
 }

@@ -1,6 +1,7 @@
 //! Benchmarks. Each measures p3d beside a peer or a floor in the same run, and prints the ratio.
 //! `docs/figures.md` gives the methods and the results.
 
+mod answers;
 mod builds;
 mod contenders;
 mod differences;
@@ -35,6 +36,18 @@ enum Benchmark {
         /// Ethernet captures to run as well
         captures: Vec<PathBuf>,
     },
+    /// `p3ctl parse` against tcpdump and tshark
+    Parse {
+        /// Captures whose Ethernet frames are drawn from
+        #[arg(required = true)]
+        captures: Vec<PathBuf>,
+    },
+    /// A live device with `--output` against one with none; needs root
+    Live {
+        /// Captures whose Ethernet frames are drawn from
+        #[arg(required = true)]
+        captures: Vec<PathBuf>,
+    },
     /// A device's memory over 10,000 swaps with code generation
     Swaps,
     /// Rollouts to 10, 100 and 1,000 devices
@@ -57,6 +70,8 @@ async fn main() {
         Benchmark::DiffOnce { name, against } => differences::once(&name, &against),
         Benchmark::Soak { edits } => saves::soak(edits).await,
         Benchmark::Packets { captures } => packets::rates(&captures),
+        Benchmark::Parse { captures } => answers::from_captures(&captures),
+        Benchmark::Live { captures } => answers::from_a_link(&captures),
         Benchmark::Swaps => packets::swaps(),
         Benchmark::Fleet => fleet::rollouts().await,
         Benchmark::BuildOnce { layers, rows } => builds::once(layers, rows),

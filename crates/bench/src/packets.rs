@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use fastrand::Rng;
-use p3_capture::{Capture, LinkType};
+use p3_capture::{Capture, LinkType, Packet};
 use p3_compiler::{Compiler, MemorySources};
 use p3_engine::{Batch, Parser};
 use p3_proto::v1;
@@ -188,6 +188,8 @@ pub fn swaps() {
     let device =
         p3dev::Device::open(p3dev::FileStorage::open(&site.path("device")).unwrap()).unwrap();
     let (mut worker, packets) = (p3dev::Worker::default(), p3_testkit::frames::sample());
+    let packets: Vec<_> =
+        packets.iter().map(|data| Packet::new(LinkType::ETHERNET, data)).collect();
     for generation in 1..=10_000 {
         let release = release(p3_testkit::specs::marked(generation as u32));
         let claim = Some(v1::Claim { controller: "bench".into(), generation });
@@ -210,7 +212,7 @@ pub fn swaps() {
         while device.plane().stats().native_heads == 0 {
             std::thread::yield_now();
         }
-        device.plane().parse(&mut worker, &Default::default(), &packets, |_, _| ()).unwrap();
+        device.plane().parse(&mut worker, None, &packets, |_, _| ()).unwrap();
         if generation == 100 || generation % 2500 == 0 {
             let [resident, mapped] =
                 ["VmRSS", "VmExe"].map(|name| memory(std::process::id(), name));

@@ -51,26 +51,31 @@ struct Rig {
     events: Events,
     daemon: Running,
     device: Running,
-    full: String,
+    /// The text of the file that has `l4`.
+    layers: String,
     site: Site,
 }
 
 impl Rig {
     async fn new() -> Self {
         let site = Site::with_examples();
+        // The other specs that share the library would be rebuilt too.
+        for other in ["specs/gtpu.p3", "specs/tcp_options.p3"] {
+            fs::remove_file(site.path(other)).unwrap();
+        }
         let daemon = site.daemon("--settle 0");
         let device =
             Running::server(&mut site.command("p3dev", "--state edge --listen 127.0.0.1:0"));
         site.json(&format!("device add edge {}", device.address));
         site.json("follow full --device edge");
-        let full = fs::read_to_string(site.path("specs/full.p3")).unwrap();
-        Self { events: Events::of(&daemon).await, daemon, device, full, site }
+        let layers = fs::read_to_string(site.path("specs/lib/layers.p3")).unwrap();
+        Self { events: Events::of(&daemon).await, daemon, device, layers, site }
     }
 
     /// Saves a change to `l4` that was never built before, and times its way to the device.
     async fn edit(&mut self, number: u32, times: &mut Samples) {
         let line = "mov tcp_flags, t.flags;";
-        let text = self.full.replacen(
+        let text = self.layers.replacen(
             line,
             &format!("{line} if (t.sequence == {number}) set tcp_flags, 0; endif"),
             1,
@@ -80,7 +85,7 @@ impl Rig {
                 .then_some(())
         };
         let live = async {
-            fs::write(self.site.path("specs/full.p3"), text).unwrap();
+            fs::write(self.site.path("specs/lib/layers.p3"), text).unwrap();
             self.events.until(is_live).await;
         };
         times.time(live).await;
@@ -108,7 +113,7 @@ pub async fn save_to_live() {
         // The device makes machine code after the swap, which must not be counted into the floor.
         tokio::time::sleep(std::time::Duration::from_millis(10)).await;
         let saved = async {
-            fs::write(rig.site.path("floor/full.p3"), &rig.full).unwrap();
+            fs::write(rig.site.path("floor/full.p3"), &rig.layers).unwrap();
             file_events.recv().await
         };
         event.time(saved).await;

@@ -65,6 +65,9 @@ pub use diagnostic::{Code, Diagnostic, Excerpt, Place, Severity};
 pub use format::format;
 pub use interpret::{Interpreter, Program};
 pub use lints::{Level, Lints, UnknownWarning, Warnings};
+// For `p3ctl` and the proofs, and no part of the promised interface.
+#[doc(hidden)]
+pub use outline::header_fields;
 pub use outline::{Symbol, SymbolKind, body_of, outline};
 pub use render::printable;
 pub use source::{MemorySources, SourceError, SourceFile, Sources, import_path, is_spec};

@@ -3,9 +3,9 @@
 
 use std::mem::{Discriminant, discriminant};
 
-use p3_tables::model::{Cell, Target};
-use p3_tables::{Bits, Bytes, Format};
-use rustc_hash::FxHashSet;
+use p3_tables::model::{Cell, Segment, Source, Target};
+use p3_tables::{Bits, Bytes, Format, HeaderField, Release};
+use rustc_hash::{FxHashMap, FxHashSet};
 
 use crate::check::show;
 use crate::declared::{Constant, Layout, Registers};
@@ -117,6 +117,50 @@ pub fn body_of<'a>(layer: &'a str, symbols: &'a [Symbol]) -> &'a str {
         _ => None,
     });
     body.unwrap_or(layer)
+}
+
+/// The fields of every header that `release` takes, by the `files` that it was built from. They
+/// are in the order of the pipeline.
+#[doc(hidden)]
+pub fn header_fields(release: &Release, files: &[SourceFile]) -> Vec<HeaderField> {
+    let symbols = outline(files);
+    let mut members = FxHashMap::<&str, Vec<&Symbol>>::default();
+    for symbol in &symbols {
+        members.entry(symbol.owner.as_deref().unwrap_or_default()).or_default().push(symbol);
+    }
+    let members = |owner: &str| members.get(owner).into_iter().flatten();
+    let mut fields = Vec::new();
+    for (layer, tables) in release.layers().iter().enumerate() {
+        let body = body_of(&release.manifest().layers[layer].0, &symbols);
+        let heads = tables.tables().indexed_heads();
+        for (head, pin) in heads.flat_map(|(index, head)| head.pins().map(move |pin| (index, pin)))
+        {
+            let protocol = members(body).find_map(|member| match &member.kind {
+                SymbolKind::Instance(protocol) if member.name == pin.name => Some(protocol),
+                _ => None,
+            });
+            let Some(protocol) = protocol else { continue };
+            fields.extend(members(protocol).filter_map(|member| {
+                let SymbolKind::Field { offset, width, format, .. } = member.kind else {
+                    return None;
+                };
+                Some(HeaderField {
+                    layer,
+                    head,
+                    instance: pin.name.clone(),
+                    protocol: protocol.clone(),
+                    name: member.name.clone(),
+                    bits: Segment {
+                        source: Source::Packet,
+                        offset: pin.offset.bits() + offset,
+                        width,
+                    },
+                    format,
+                })
+            }));
+        }
+    }
+    fields
 }
 
 /// A declaration's kind and name. A spec's own hides a library's that has the same.

@@ -46,4 +46,6 @@ mod step;
 pub use parser::{Coverage, Parser, Start};
 pub use record::Batch;
 pub use results::{LayerHandle, LayerResult, PacketResult, RegisterHandle, Results};
+#[doc(hidden)]
+pub use rows::Form;
 pub use rows::{Column, Datum, Extractor, Origin, Pick, SelectError, Selector};

@@ -102,6 +102,11 @@ impl<'a> Iterator for Results<'a> {
         self.records.next().map(|record| PacketResult { parser: self.parser, record })
     }
 
+    #[inline]
+    fn nth(&mut self, skipped: usize) -> Option<Self::Item> {
+        self.records.nth(skipped).map(|record| PacketResult { parser: self.parser, record })
+    }
+
     fn size_hint(&self) -> (usize, Option<usize>) {
         self.records.size_hint()
     }

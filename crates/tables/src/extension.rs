@@ -139,6 +139,18 @@ impl ExtendedTables {
         self.extensions.iter().flatten().find_map(of_entry).or(empty)
     }
 
+    /// Whether `register` is a flag: some entry of `cell` sets or compares into it, and none moves
+    /// or sums into it. A flag's 0 is a value, where another register's may mean "not written".
+    pub fn is_flag(&self, cell: Cell, register: Target) -> bool {
+        let touches = |target| register.overlap(target).is_some();
+        let commands = self.cell(cell).entries.iter().flat_map(|entry| &entry.commands);
+        let mut commands = commands.filter(|command| touches(command.target())).peekable();
+        let mut sums = self.extensions[cell.index()].iter().flat_map(|more| &more.sums);
+        commands.peek().is_some()
+            && !commands.any(|command| matches!(command, Command::Move(..)))
+            && !sums.any(|sum| touches(sum.target))
+    }
+
     /// The reasons for which the layer rejects, with repeats.
     pub fn reasons(&self) -> impl Iterator<Item = &str> {
         self.extensions[Cell::A.index()].iter().filter_map(|more| more.reject.as_deref())

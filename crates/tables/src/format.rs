@@ -1,11 +1,9 @@
 //! How a value is shown to people.
 
-use std::fmt;
-use std::net::{Ipv4Addr, Ipv6Addr};
-
 use serde::{Deserialize, Serialize};
 
-use crate::{Bits, RegisterValue};
+use crate::Bits;
+use crate::model::{HeadIndex, Segment};
 
 /// How a field, or a register that it was moved into, is shown. The order of the variants is their
 /// encoding.
@@ -25,7 +23,7 @@ pub enum Format {
 }
 
 impl Format {
-    /// Every format.
+    /// Every format, in the order above.
     pub const ALL: &[Self] = &[Self::Decimal, Self::Hex, Self::Mac, Self::Ipv4, Self::Ipv6];
 
     /// The format of a value of this width whose field names none.
@@ -58,20 +56,25 @@ impl Format {
             Self::Ipv6 => Some(Bits(128)),
         }
     }
+}
 
-    /// `value`, from a field or register of `width`, as text. A value that is too wide for the
-    /// format is shown in hex, so no bit is ever hidden.
-    pub fn show(self, value: &RegisterValue, width: Bits) -> impl fmt::Display {
-        let fits = self.width().is_none_or(|own| value.width() <= own);
-        fmt::from_fn(move |f| match (self, value.to_u128()) {
-            (Self::Decimal, Some(number)) => write!(f, "{number}"),
-            (Self::Ipv4, Some(number)) if fits => write!(f, "{}", Ipv4Addr::from(number as u32)),
-            (Self::Ipv6, Some(number)) => write!(f, "{}", Ipv6Addr::from(number)),
-            (Self::Mac, Some(number)) if fits => {
-                let [.., a, b, c, d, e, g] = number.to_be_bytes();
-                write!(f, "{a:02x}:{b:02x}:{c:02x}:{d:02x}:{e:02x}:{g:02x}")
-            }
-            _ => write!(f, "0x{:0>1$}", &value.to_string()[2..], width.get().div_ceil(4)),
-        })
-    }
+/// A field of a header that a layer takes. Tables have no names of fields, so these come from the
+/// source.
+#[doc(hidden)]
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct HeaderField {
+    /// The layer's place in the pipeline.
+    pub layer: usize,
+    /// The head that the instance is, or lies behind.
+    pub head: HeadIndex,
+    /// The instance's name.
+    pub instance: String,
+    /// Its protocol.
+    pub protocol: String,
+    /// The field's name.
+    pub name: String,
+    /// Its bits, from the layer's first.
+    pub bits: Segment,
+    /// How it is shown.
+    pub format: Format,
 }

@@ -28,6 +28,9 @@ mod validate;
 pub use digest::{Digest, ParseDigestError, ReleaseId};
 pub use explain::MatchedRow;
 pub use format::Format;
+// Shared by the compiler and the programs, and no part of the promised interface.
+#[doc(hidden)]
+pub use format::HeaderField;
 pub use image::{IMAGE_VERSION, ImageError, is_image};
 pub use layer::{Key, Layer};
 pub use manifest::{Annex, HeadRegister, Manifest, Unlinked};

@@ -93,6 +93,12 @@ impl Target {
     pub fn end(self) -> Bits {
         self.offset + self.width
     }
+
+    /// The bits that are in both, if there are any.
+    pub fn overlap(self, other: Self) -> Option<Self> {
+        let (offset, end) = (self.offset.max(other.offset), self.end().min(other.end()));
+        (offset < end).then(|| Self { offset, width: end - offset })
+    }
 }
 
 /// A named part of a register file.

@@ -1,5 +1,6 @@
 //! What goes into a parse and what comes out, by name. Every engine speaks these types.
 
+use std::cmp::Ordering;
 use std::fmt;
 use std::str::FromStr;
 
@@ -104,6 +105,19 @@ impl RegisterValue {
             let (set, to) = (self.word_at(Bits(bit)) & 1, (bits.offset + Bits(bit)).get());
             file[to / 64] = file[to / 64] & !(1 << (to % 64)) | set << (to % 64);
         }
+    }
+}
+
+impl Ord for RegisterValue {
+    fn cmp(&self, other: &Self) -> Ordering {
+        let by_words = || self.0.iter().rev().cmp(other.0.iter().rev());
+        self.0.len().cmp(&other.0.len()).then_with(by_words)
+    }
+}
+
+impl PartialOrd for RegisterValue {
+    fn partial_cmp(&self, other: &Self) -> Option<Ordering> {
+        Some(self.cmp(other))
     }
 }
 

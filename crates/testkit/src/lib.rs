@@ -7,6 +7,7 @@ pub mod model;
 pub mod process;
 pub mod site;
 pub mod specs;
+pub mod wire;
 
 use std::path::{Path, PathBuf};
 

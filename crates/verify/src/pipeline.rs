@@ -21,7 +21,7 @@ use std::collections::BTreeMap;
 
 use p3_logic::{Bit, Choice, Circuit, Inputs, Word, constant, run_cell};
 use p3_tables::extension::ExtendedTables;
-use p3_tables::model::{Cell, Head, HeadIndex, Source, Target};
+use p3_tables::model::{Cell, Command, Head, HeadIndex, Source, Target};
 use p3_tables::{Bytes, Release, Status};
 
 use crate::search::{Reader, Search, WindowId};
@@ -112,6 +112,27 @@ impl<'a> Pass<'a> {
         let cases: Vec<_> =
             self.heads.iter().map(|head| (head.recorded, head.value(register))).collect();
         circuit.select_word(&cases, &vec![Bit::FALSE; register.1.width.get()])
+    }
+
+    /// Whether the row that matches for `head` gives the register a value. A flag always has one.
+    pub fn writes(
+        &self,
+        circuit: &mut Circuit,
+        head: &Taking<'_>,
+        register: (Cell, Target),
+    ) -> Bit {
+        let (cell, bits) = register;
+        if self.tables.is_flag(cell, bits) {
+            return Bit::TRUE;
+        }
+        let rows = self.tables.rows(cell, head.index).1.iter().zip(&head.rows[cell.index()]);
+        let writing = rows.filter(|(row, _)| {
+            let (entry, more) = self.tables.entry(cell, row.entry);
+            let commands = entry.commands.iter().map(Command::target);
+            let mut targets = commands.chain(more.sums.iter().map(|sum| sum.target));
+            targets.any(|target| target.overlap(bits).is_some())
+        });
+        circuit.any(writing.map(|(_, &matches)| matches))
     }
 
     /// A bit that holds if `part` holds of any head.

@@ -24,13 +24,15 @@ fn an_edit_recompiles_what_read_it_in_every_spec() {
     let site = Site::with_examples();
     let mut daemon = site.daemon("--follow full");
     let (first, edge) = (site.json("build full")["release"].clone(), site.json("build edge"));
+    let gtpu = site.json("build gtpu")["release"].clone();
 
     site.edit("lib/transport.p3", "4789", "8472");
     assert_eq!(
         compiled(&site, "full"),
-        ["l4", "inner_l4", "nested_l4"].map(|layer| format!("{layer}: protocol udp changed"))
+        ["l4", "inner_l4", "nested_l4"]
+            .map(|layer| format!("{layer}: definition by_udp_port changed"))
     );
-    assert_eq!(compiled(&site, "enterprise"), ["l4: protocol udp changed"]);
+    assert_ne!(site.json("build gtpu")["release"], gtpu);
     assert_eq!(site.json("build edge"), edge);
 
     site.edit("lib/transport.p3", "8472", "4789");
@@ -38,8 +40,8 @@ fn an_edit_recompiles_what_read_it_in_every_spec() {
     site.edit("lib/link.p3", "protocol vlan", "/* a comment */\n\nprotocol vlan");
     assert_eq!(compiled(&site, "full"), NONE);
     assert_eq!(site.json("build full")["release"], first);
-    site.edit("full.p3", "ethernet, vlan", "vlan, ethernet");
-    assert_eq!(compiled(&site, "full"), NONE);
+    site.edit("edge.p3", "ethernet, vlan", "vlan, ethernet");
+    assert_eq!(compiled(&site, "edge"), NONE);
 
     daemon.stop();
     let mut daemon = site.daemon("");

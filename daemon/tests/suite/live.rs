@@ -1,72 +1,16 @@
 //! Live traffic, on a veth pair in a network namespace of the test's own.
-#![allow(unsafe_code, reason = "namespaces and packet sockets have no safe interface")]
 
-use std::fs::{self, File};
+use std::fs::File;
 use std::io::{BufRead, BufReader};
-use std::os::fd::{AsRawFd, OwnedFd};
 use std::process::Command;
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use p3_client::v1;
 use p3_testkit::frames::{self, Frame};
 use p3_testkit::process::{PATIENCE, Ran, Running, program};
 use p3_testkit::site::{Site, string};
-use rustix::net::{AddressFamily, SendFlags, SocketType};
+use p3_testkit::wire::{ip, isolate, send, wire};
 use rustix::process::Signal;
-
-/// Moves this thread, and the processes that it starts, to a new namespace with no other traffic.
-fn isolate() {
-    // SAFETY: only the network is unshared, so file descriptors stay as they are.
-    assert_eq!(unsafe { libc::unshare(libc::CLONE_NEWNET) }, 0);
-    let _ = fs::write("/proc/sys/net/ipv6/conf/default/disable_ipv6", "1");
-}
-
-fn ip(words: &str) {
-    Ran::of(Command::new("ip").args(words.split(' '))).ok();
-}
-
-/// Makes the pair, and gives a socket that sends into `near`.
-fn wire() -> OwnedFd {
-    ["link add near type veth peer name far", "link set far up", "link set near up"]
-        .into_iter()
-        .for_each(ip);
-    let socket = rustix::net::socket(AddressFamily::PACKET, SocketType::RAW, None).unwrap();
-    // SAFETY: zero is valid for the address's integers, and its pointer and size agree.
-    unsafe {
-        let mut address: libc::sockaddr_ll = std::mem::zeroed();
-        (address.sll_family, address.sll_ifindex) = (
-            libc::AF_PACKET as u16,
-            rustix::net::netdevice::name_to_index(&socket, "far").unwrap() as i32,
-        );
-        assert_eq!(
-            libc::bind(
-                socket.as_raw_fd(),
-                (&raw const address).cast(),
-                size_of_val(&address) as u32
-            ),
-            0
-        );
-    }
-    // Otherwise packets are discarded until the kernel gets round to starting the link's queue.
-    assert_eq!(
-        // SAFETY: the pointer and the size are those of one integer.
-        unsafe {
-            libc::setsockopt(
-                socket.as_raw_fd(),
-                libc::SOL_PACKET,
-                libc::PACKET_QDISC_BYPASS,
-                std::ptr::from_ref(&1).cast(),
-                4,
-            )
-        },
-        0
-    );
-    socket
-}
-
-fn send(socket: &OwnedFd, packet: &[u8]) {
-    assert_eq!(rustix::net::send(socket, packet, SendFlags::empty()), Ok(packet.len()));
-}
 
 fn reading_device(site: &Site, flags: &str) -> Running {
     let device = Running::server(&mut site.command(
@@ -94,14 +38,20 @@ fn live_results_equal_a_files_even_after_the_interface_was_away() {
     for round in 0..2 {
         let socket = wire();
         device.log.wait_for("reading packets");
+        let now = || SystemTime::UNIX_EPOCH.elapsed().unwrap().as_secs_f64();
+        let began = now();
         frames::sample().iter().for_each(|packet| send(&socket, packet));
-        for mut expected in site.ctl("parse specs/full.p3 specs/sample.pcap").ok().lines() {
+        let sending = began - 0.001..now() + 0.001;
+        let results = site.ctl("parse specs/full.p3 specs/sample.pcap").ok().lines();
+        for (mut expected, packet) in results.into_iter().zip(frames::sample()) {
             (expected["release"], expected["packet"]) =
                 (release.clone(), (9 * round + expected["packet"].as_u64().unwrap()).into());
-            assert_eq!(
-                [&mut device, &mut tap].map(|process| process.out.wait_for("packet")),
-                [(); 2].map(|()| expected.to_string())
-            );
+            let [written, tapped] = [&mut device, &mut tap].map(|own| own.out.wait_for("packet"));
+            assert_eq!(written, tapped);
+            let written: serde_json::Value = serde_json::from_str(&written).unwrap();
+            assert!(sending.contains(&written["time"].as_f64().unwrap()), "{written}");
+            (expected["time"], expected["length"]) = (written["time"].clone(), packet.len().into());
+            assert_eq!(written, expected);
         }
         ip("link delete near");
         device.log.wait_for("waiting for it");

@@ -9,6 +9,7 @@ mod fleet;
 mod installing;
 mod live;
 mod manuals;
+mod querying;
 mod verifying;
 mod watching;
 

@@ -65,7 +65,7 @@ fn wireshark_opens_the_witnesses() {
     assert_eq!(read.lines(), lengths.map(serde_json::Value::from).collect::<Vec<_>>());
 
     site.copy(&site.path("specs"), "before");
-    site.edit("lib/transport.p3", "dport == 4789", "dport == 4789 || dport == 9");
+    site.edit("plain/headers.p3", "dport == 4789", "dport == 4789 || dport == 9");
     let dissected = |assumed: &str| {
         let diff = "diff before/datacenter.p3 specs/datacenter.p3 --witness w.pcap --assume";
         site.ctl(&format!("{diff} {assumed}")).failed("");
@@ -190,7 +190,9 @@ fn generated_cases_cover_what_a_capture_misses() {
     let is_udp =
         |row: &&serde_json::Value| row["layer"] == "inner_l2" && row["unreachable"] == false;
     assert!(
-        missed.iter().any(|row| is_udp(&row) && row["source"][0]["file"] == "specs/lib/link.p3")
+        missed
+            .iter()
+            .any(|row| is_udp(&row) && row["source"][0]["file"] == "specs/plain/headers.p3")
     );
     assert!(missed.iter().any(|row| row["tests"] == serde_json::json!(["eth.type == 0x88a8"])));
 
@@ -199,7 +201,7 @@ fn generated_cases_cover_what_a_capture_misses() {
     let run = site.json("test specs/edge.p3 --generate");
     assert_eq!(run["passed"].as_u64(), run["generated"].as_u64().map(|added| added + 1));
     assert!(fs::read_to_string(site.path("specs/edge.p3t")).unwrap().starts_with(kept));
-    site.edit("lib/link.p3", "0x8035", "0x8036");
+    site.edit("plain/headers.p3", "0x8035", "0x8036");
     site.ctl("test specs/edge.p3").failed("");
 }
 

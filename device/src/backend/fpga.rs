@@ -4,6 +4,7 @@
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
+use p3_capture::Packet;
 use p3_hardware::{Configuration, Core, CoreAddress, CoreError, Geometry};
 use p3_tables::{Parsed, Release, ReleaseId, Setup, Status};
 
@@ -187,8 +188,8 @@ impl Backend for Fpga {
         &self,
         plane: &Plane,
         setup: &Setup,
-        packets: &[Vec<u8>],
-    ) -> Result<(ReleaseId, Vec<Parsed>), DeviceError> {
+        packets: &[Packet<'_>],
+    ) -> Result<(Arc<Release>, Vec<Parsed>), DeviceError> {
         let parsed = self.with(|core, _| {
             let release = core.active().ok_or(DeviceError::NoRelease)?.release().clone();
             Ok((release, core.parse(setup, packets).map_err(|error| self.failed(error))?))
@@ -197,8 +198,8 @@ impl Backend for Fpga {
             plane.count_unparsed(packets.len() as u64);
         }
         let (release, results) = parsed?;
-        plane.show(&mut Vec::new(), &release, results.iter().cloned());
-        Ok((release.id(), results))
+        plane.show(&release, setup, packets, &results)?;
+        Ok((release, results))
     }
 
     fn poll(&self, plane: &Plane) -> Option<Duration> {

@@ -15,6 +15,7 @@ mod software;
 use std::sync::Arc;
 use std::time::Duration;
 
+use p3_capture::Packet;
 use p3_proto::v1;
 use p3_tables::{IMAGE_VERSION, Parsed, Release, ReleaseId, Setup};
 
@@ -54,13 +55,13 @@ pub trait Backend: Send + Sync {
     fn fall_back(&self, program: Option<&Program>);
 
     /// Parses `packets` for a caller, and shows the results to `plane`'s taps and output. Returns
-    /// them with the id of the one release that parsed them all.
+    /// them with the one release that parsed them all.
     fn parse(
         &self,
         plane: &Plane,
         setup: &Setup,
-        packets: &[Vec<u8>],
-    ) -> Result<(ReleaseId, Vec<Parsed>), DeviceError>;
+        packets: &[Packet<'_>],
+    ) -> Result<(Arc<Release>, Vec<Parsed>), DeviceError>;
 
     /// Does periodic work, such as recovering from a reset and adding counts that were kept outside
     /// the process to `plane`. Returns the time until the next call, or `None` if it needs none.

@@ -4,13 +4,13 @@
 //! release goes live on the table engine at once. A background thread then makes machine code for
 //! the layers that changed.
 
-use std::sync::mpsc::{Sender, channel};
-use std::sync::{Arc, LazyLock, Weak};
+use std::sync::Arc;
 
-use p3_engine::Parser;
+use p3_capture::Packet;
 use p3_proto::v1;
 use p3_tables::{Parsed, Release, ReleaseId, Setup};
 
+use crate::codegen::compile_soon;
 use crate::{Backend, DeviceError, Plane, Program, Worker};
 
 /// Parses packets with the engine.
@@ -44,10 +44,10 @@ impl Backend for Software {
         &self,
         plane: &Plane,
         setup: &Setup,
-        packets: &[Vec<u8>],
-    ) -> Result<(ReleaseId, Vec<Parsed>), DeviceError> {
-        plane.parse(&mut Worker::default(), setup, packets, |release, results| {
-            (release, results.map(|result| result.to_parsed()).collect())
+        packets: &[Packet<'_>],
+    ) -> Result<(Arc<Release>, Vec<Parsed>), DeviceError> {
+        plane.parse(&mut Worker::default(), Some(setup), packets, |release, results| {
+            (release.clone(), results.map(|result| result.to_parsed()).collect())
         })
     }
 
@@ -60,24 +60,6 @@ impl Backend for Software {
     }
 }
 
-/// Parsers that wait for machine code. All the devices in a process share the one thread.
-static QUEUE: LazyLock<Sender<Weak<Parser>>> = LazyLock::new(|| {
-    let (queue, parsers) = channel::<Weak<Parser>>();
-    let started = std::thread::Builder::new().name("p3-codegen".into()).spawn(move || {
-        // On Linux this is the thread's own niceness. Packets and commits come first.
-        let _ = rustix::process::nice(10);
-        // A release that was replaced while it waited is skipped.
-        for parser in parsers.iter().filter_map(|parser| parser.upgrade()) {
-            let coverage = parser.compile();
-            tracing::debug!(heads = coverage.heads, native = coverage.native, "generated code");
-        }
-    });
-    if let Err(error) = started {
-        tracing::warn!(%error, "cannot generate code; the table engine serves");
-    }
-    queue
-});
-
 fn generate_code_soon(program: &Program) {
-    let _ = QUEUE.send(Arc::downgrade(&program.parser));
+    compile_soon(&program.parser);
 }

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::time::{Duration, SystemTime};
 
+use p3_capture::{LinkType, Packet};
 use p3_compiler::{Compiler, MemorySources};
 use p3_proto::{duration_to, v1};
 use p3_tables::{Release, Setup};
@@ -86,11 +87,12 @@ fn through_ten_thousand_swaps_no_packet_is_lost_or_mixed() {
         while !done.load(Ordering::Relaxed) {
             let outcome = device.plane().parse(
                 &mut worker,
-                &Setup::default(),
-                &[[7_u8; 4]; 8],
-                |id, results| {
+                None,
+                &[Packet::new(LinkType::ETHERNET, &[7; 4]); 8],
+                |used, results| {
                     let mark =
-                        releases.iter().position(|release| release.id() == id).unwrap() as u64;
+                        releases.iter().position(|release| release.id() == used.id()).unwrap()
+                            as u64;
                     assert_eq!(results.len(), 8);
                     for parsed in results.map(|result| result.to_parsed()) {
                         assert_eq!(

@@ -6,6 +6,7 @@ use std::sync::{Arc, Mutex};
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant, SystemTime};
 
+use p3_capture::Packet;
 use p3_proto::v1;
 use p3_tables::{IMAGE_VERSION, Parsed, Release, ReleaseId, Setup};
 use p3dev::{Backend, Device, DeviceError, Plane, Program};
@@ -65,8 +66,8 @@ impl Backend for Slow {
         &self,
         _: &Plane,
         _: &Setup,
-        _: &[Vec<u8>],
-    ) -> Result<(ReleaseId, Vec<Parsed>), DeviceError> {
+        _: &[Packet<'_>],
+    ) -> Result<(Arc<Release>, Vec<Parsed>), DeviceError> {
         Err(DeviceError::NoRelease)
     }
 

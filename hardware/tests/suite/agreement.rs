@@ -12,7 +12,9 @@ use p3_testkit::{example, files_in, frames, samples, specs};
 
 use crate::{PUBLISHED, build_file, build_text, fitted, simulated};
 
-/// Holds `full`.
+/// A spec of 21 layers that uses nothing which the core lacks.
+const DEEP_SPEC: &str = "../daemon/tests/fixtures/0.1.0/specs/full";
+/// Holds [`DEEP_SPEC`].
 const DEEP: &str =
     "stages=21,rows=40,key_bytes=8,compares=1,moves=3,register_bytes=16,reach=40,window=192";
 /// Holds most random specs. Their register files are this size or smaller.
@@ -124,7 +126,7 @@ fn the_core_agrees_with_the_interpreter_on_real_captures() {
     println!("{} packets; default core: {:?}", packets.len(), rig.seen);
 
     let mut rig = Rig::new(DEEP);
-    rig.agrees(&build_file(example("full.p3")), &packets);
+    rig.agrees(&build_file(example(&format!("{DEEP_SPEC}.p3"))), &packets);
     rig.saw(Status::Ok, 900);
     println!("deep core: {:?}", rig.seen);
 }
@@ -132,7 +134,7 @@ fn the_core_agrees_with_the_interpreter_on_real_captures() {
 #[test]
 #[ignore = "needs Verilator"]
 fn the_core_agrees_on_a_packet_for_every_reachable_row_of_the_examples() {
-    for (target, names) in [("default", &PUBLISHED[..]), (DEEP, &["full"])] {
+    for (target, names) in [("default", &PUBLISHED[..]), (DEEP, &[DEEP_SPEC])] {
         let mut rig = Rig::new(target);
         for name in names {
             let build = build_file(example(&format!("{name}.p3")));

@@ -1,35 +1,25 @@
-//! Reads a capture in chunks of packets, and holds the flags that say how their parse starts.
+//! Reads captures in batches of packets, and holds the flags that say how their parse starts.
 
+use std::collections::BTreeMap;
 use std::fs::File;
 use std::io::{self, IsTerminal, Read};
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 use indicatif::{ProgressBar, ProgressDrawTarget, ProgressFinish, ProgressStyle};
-use p3_capture::{Capture, LinkType};
-use p3_engine::Batch;
+use p3_capture::{Batch, Capture, LinkType, Packet};
 use p3_tables::{RegisterValue, Setup};
 
 use crate::failure::{Done, Failure};
 use crate::flags::pair;
 use crate::output::{Output, count};
 
-/// A chunk stops growing at this many bytes, so that it fits a call.
-const CHUNK_BYTES: usize = 1 << 20;
 /// A run shorter than this shows no progress.
 const QUIET_FOR: Duration = Duration::from_millis(500);
 
 #[derive(clap::Args)]
-pub struct CaptureArgs {
-    /// A pcap or pcapng file, or `-` for standard input
-    pub capture: PathBuf,
-    #[command(flatten)]
-    pub setup: SetupArgs,
-}
-
-#[derive(clap::Args)]
 pub struct SetupArgs {
-    /// The protocol of each packet's first header [default: the entry layer's]
+    /// The protocol of each packet's first header [default: by its link type]
     #[arg(long, value_name = "PROTOCOL")]
     start: Option<String>,
     /// Set an input register, in decimal or 0x hex
@@ -54,9 +44,8 @@ fn assignment(text: &str) -> Result<(String, RegisterValue), String> {
 pub struct Packets {
     capture: Capture<Box<dyn Read>>,
     name: PathBuf,
-    any_link_type: bool,
-    /// What stopped the reading. It is held back until the packets before it are printed.
-    ended: Option<Done>,
+    /// A pipe may keep its reader waiting, and a file does not.
+    is_file: bool,
     read: u64,
     progress: ProgressBar,
     /// When to start showing progress; `None` if it is shown, or never will be.
@@ -64,7 +53,7 @@ pub struct Packets {
 }
 
 impl Packets {
-    pub fn open(path: &Path, setup: &Setup) -> Result<Self, Failure> {
+    pub fn open(path: &Path) -> Result<Self, Failure> {
         let (name, input, size): (&Path, Box<dyn Read>, _) = if path == Path::new("-") {
             ("standard input".as_ref(), Box::new(io::stdin()), None)
         } else {
@@ -83,8 +72,7 @@ impl Packets {
         Ok(Self {
             capture: Capture::new(input).map_err(|error| Failure::file(name, error))?,
             name: name.to_owned(),
-            any_link_type: setup.start.is_some(),
-            ended: None,
+            is_file: size.is_some(),
             read: 0,
             progress: ProgressBar::with_draw_target(size, ProgressDrawTarget::hidden())
                 .with_style(style)
@@ -94,45 +82,72 @@ impl Packets {
         })
     }
 
-    /// The next packets. A chunk ends early, and `out` is flushed, rather than wait for a pipe.
-    pub fn next_chunk(&mut self, out: &mut Output) -> Result<Option<Vec<Vec<u8>>>, Failure> {
-        let (mut chunk, mut bytes) = (Vec::new(), 0);
+    pub fn capture(&self) -> &Capture<Box<dyn Read>> {
+        &self.capture
+    }
+
+    /// Whether the next batch may be long in coming, so that the output should be flushed first.
+    pub fn may_stall(&self) -> bool {
+        !self.is_file && self.capture.may_wait()
+    }
+
+    /// The next packets, or `None` at the end.
+    pub fn next_batch(&mut self) -> Result<Option<Batch<'_>>, Failure> {
         if self.capture.may_wait() {
-            out.flush()?;
+            if self.show_at.take_if(|at| *at <= Instant::now()).is_some() {
+                self.progress.set_draw_target(ProgressDrawTarget::stderr());
+            }
+            self.progress.set_message(count(self.read, "packet"));
+            self.progress.set_position(self.capture.position());
         }
-        while self.ended.is_none()
-            && chunk.len() < Batch::PACKETS
-            && bytes < CHUNK_BYTES
-            && (chunk.is_empty() || !self.capture.may_wait())
-        {
-            self.ended = match self.capture.next_packet() {
-                Ok(Some(packet))
-                    if packet.link_type == LinkType::ETHERNET || self.any_link_type =>
-                {
-                    (bytes, self.read) = (bytes + packet.data.len(), self.read + 1);
-                    chunk.push(packet.data.to_vec());
-                    continue;
-                }
-                Ok(Some(packet)) => {
-                    let (number, link_type) = (self.read + 1, packet.link_type);
-                    let why = format!(
-                        "packet {number} has the link type {link_type}, not Ethernet; name its first header with --start PROTOCOL"
-                    );
-                    Some(Err(Failure::file(&self.name, why)))
-                }
-                Ok(None) => Some(Ok(())),
-                Err(error) => Some(Err(Failure::file(&self.name, error))),
-            };
+        let batch = self.capture.next_batch().map_err(|error| Failure::file(&self.name, error))?;
+        self.read += batch.as_ref().map_or(0, |batch| batch.len() as u64);
+        Ok(batch)
+    }
+}
+
+/// An account of the packets of some captures, and of what could not be read or parsed.
+#[derive(Default)]
+pub struct Reading {
+    /// The packets so far.
+    pub packets: u64,
+    /// How many had each link type that the spec does not know.
+    unknown: BTreeMap<LinkType, u64>,
+    has_failed: bool,
+}
+
+impl Reading {
+    /// What was opened or read. A failure is printed, and the captures that follow still get their
+    /// turn.
+    pub fn check<T>(&mut self, outcome: Result<T, Failure>, out: &mut Output) -> Option<T> {
+        let failed = |failure: Failure| {
+            out.error(&failure.to_string());
+            self.has_failed = true;
+        };
+        outcome.map_err(failed).ok()
+    }
+
+    /// Counts a run of packets of one link type, which were parsed or were not.
+    pub fn count(&mut self, run: &[Packet<'_>], is_known: bool, out: &mut Output) {
+        self.packets += run.len() as u64;
+        if let Some(first) = run.first().filter(|_| !is_known) {
+            let known = self.unknown.entry(first.link_type).or_insert_with(|| {
+                out.note(format!("warning: the spec has no header for the link type {}; name one with --start PROTOCOL", first.link_type));
+                0
+            });
+            *known += run.len() as u64;
         }
-        if self.show_at.take_if(|at| *at <= Instant::now()).is_some() {
-            self.progress.set_draw_target(ProgressDrawTarget::stderr());
+    }
+
+    /// Names what was left out. It fails if a capture was damaged, or no packet could be parsed.
+    pub fn finish(self, out: &mut Output) -> Done {
+        for (link_type, &packets) in &self.unknown {
+            out.note(format!(
+                "not parsed: {} of the link type {link_type}",
+                count(packets, "packet")
+            ));
         }
-        self.progress.set_message(count(self.read, "packet"));
-        self.progress.set_position(self.capture.position());
-        if chunk.is_empty() {
-            self.ended.replace(Ok(())).unwrap_or(Ok(())).map(|()| None)
-        } else {
-            Ok(Some(chunk))
-        }
+        let is_all_unknown = self.packets > 0 && self.unknown.values().sum::<u64>() == self.packets;
+        if self.has_failed || is_all_unknown { Err(Failure::SHOWN) } else { Ok(()) }
     }
 }

@@ -26,6 +26,8 @@ pub enum Failure {
     #[error(transparent)]
     Setup(#[from] p3_tables::SetupError),
     #[error(transparent)]
+    Query(#[from] p3_query::QueryError),
+    #[error(transparent)]
     Diff(#[from] p3_verify::DiffError),
 }
 

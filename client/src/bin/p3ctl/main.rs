@@ -13,6 +13,7 @@ mod flags;
 mod load;
 mod output;
 mod paths;
+mod query;
 mod results;
 mod rollout;
 mod rows;
@@ -20,7 +21,8 @@ mod views;
 
 use std::process::ExitCode;
 
-use clap::Parser;
+use clap::error::ErrorKind;
+use clap::{CommandFactory, Parser};
 
 use crate::commands::Command;
 use crate::daemon::Server;
@@ -46,6 +48,10 @@ struct Arguments {
 
 fn main() -> ExitCode {
     let Arguments { format, command, server } = p3_process::parse_flags();
+    if format == Format::Csv && !command.prints_packets() {
+        let why = "--format csv is for `parse`, `device parse` and `device tap`";
+        Arguments::command().error(ErrorKind::InvalidValue, why).exit();
+    }
     let mut out = Output::new(format, command.is_stream());
     let done = command.run(&server, &mut out);
     match done.and(out.flush()) {

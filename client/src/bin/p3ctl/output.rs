@@ -4,6 +4,7 @@
 use std::cell::RefCell;
 use std::fs::{self, File};
 use std::io::{self, BufWriter, Write};
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::rc::Rc;
 
@@ -19,11 +20,14 @@ use crate::failure::{Done, Failure};
 pub enum Format {
     Text,
     Json,
+    /// Only for commands that print packets
+    Csv,
 }
 
 /// Standard output and standard error, and the format that the user asked for.
 pub struct Output {
     stdout: Box<dyn Write>,
+    pub style: p3_query::Style,
     pub is_json: bool,
     /// Whether standard output takes colour.
     pub colour: bool,
@@ -82,6 +86,11 @@ impl Output {
             if is_stream { Box::new(stdout) } else { Box::new(Heedless(stdout)) };
         Self {
             stdout: Box::new(BufWriter::with_capacity(64 << 10, stdout)),
+            style: match format {
+                Format::Text => p3_query::Style::Text,
+                Format::Json => p3_query::Style::Json,
+                Format::Csv => p3_query::Style::Csv,
+            },
             is_json: format == Format::Json,
             colour: AutoStream::choice(&io::stdout()) != ColorChoice::Never,
         }
@@ -215,9 +224,13 @@ pub fn write_new(
 }
 
 /// Refuses to let `path` be written if it is one of the files that the command has read.
-pub fn spare<'a>(path: &Path, inputs: impl IntoIterator<Item = &'a String>) -> Done {
-    let Ok(real) = fs::canonicalize(path) else { return Ok(()) };
-    match inputs.into_iter().flat_map(fs::canonicalize).any(|input| input == real) {
+pub fn spare(path: &Path, inputs: impl IntoIterator<Item = impl AsRef<Path>>) -> Done {
+    let identity = |path: &Path| {
+        let found = fs::metadata(path).ok().filter(fs::Metadata::is_file)?;
+        Some((found.dev(), found.ino()))
+    };
+    let Some(own) = identity(path) else { return Ok(()) };
+    match inputs.into_iter().any(|input| identity(input.as_ref()) == Some(own)) {
         true => Err(Failure::file(path, "it is a source of this command, and is not overwritten")),
         false => Ok(()),
     }

@@ -2,6 +2,7 @@
 
 use std::fmt;
 
+use p3_client::v1;
 use p3_tables::{Parsed, Status};
 use serde::Serialize;
 
@@ -40,6 +41,20 @@ impl fmt::Display for Tally {
     }
 }
 
+/// Where a result comes from.
+#[derive(Clone, Copy)]
+pub struct Origin<'a> {
+    /// The packet's number, from 1.
+    pub packet: u64,
+    /// The release, if a device parsed it.
+    pub release: Option<&'a str>,
+    /// Its time and length, if it was tapped.
+    pub arrival: Option<v1::Arrival>,
+}
+
+/// Each `LAYER.REGISTER` that a packet has, with its value as people read it.
+pub type Shown<'a> = Vec<(&'a str, String)>;
+
 /// One packet's result in JSON.
 #[derive(Serialize)]
 struct Line<'a> {
@@ -52,28 +67,36 @@ struct Line<'a> {
     rows: Option<Vec<Row<'a>>>,
 }
 
-/// Prints the results of packets one after another, and numbers them from 1.
+/// Prints the whole results of packets one after another.
 #[derive(Default)]
 pub struct Printer {
-    /// The last packet's number.
-    pub packets: u64,
     tally: Tally,
     /// The release that parsed the last packet, if a device did.
     release: String,
 }
 
 impl Printer {
+    /// Without `shown`, text has every register in hex.
     pub fn print(
         &mut self,
         out: &mut Output,
+        Origin { packet, release, arrival }: Origin<'_>,
         parsed: &Parsed,
-        release: Option<&str>,
+        shown: Option<Shown<'_>>,
         rows: Option<Vec<Row<'_>>>,
     ) -> Done {
-        self.packets += 1;
         self.tally.add(parsed.status);
+        let time = arrival.and_then(|arrival| arrival.time);
+        let time = time.map(|time| format!("{}.{:09}", time.seconds, time.nanos.unsigned_abs()));
         if out.is_json {
-            return out.json(&Line { packet: self.packets, parsed, release, rows });
+            let line = Line { packet, parsed, release, rows };
+            let Some(v1::Arrival { length, .. }) = arrival else { return out.json(&line) };
+            // The time has more digits than a float holds, so it does not go through serde.
+            let mut object = serde_json::to_string(&line).map_err(std::io::Error::from)?;
+            object.pop();
+            let time = time.as_deref().unwrap_or("null");
+            return out
+                .bytes(format!("{object},\"time\":{time},\"length\":{length}}}\n").as_bytes());
         }
         if let Some(release) = release.filter(|release| *release != self.release) {
             release.clone_into(&mut self.release);
@@ -90,14 +113,21 @@ impl Printer {
                 format!("{status} {header} at {}{}", parsed.offset, reason.unwrap_or_default())
             }
         };
-        out.line(format!("packet {}: {ending}", self.packets))?;
+        let at = time.map(|time| format!(" at {time}")).unwrap_or_default();
+        let arrived = arrival.map(|arrival| format!("; {}{at}", count(arrival.length, "byte")));
+        out.line(format!("packet {packet}: {ending}{}", arrived.unwrap_or_default()))?;
         let rows = rows.unwrap_or_default();
         for layer in &parsed.layers {
             let mut line = format!(
                 "  {:9} {:14} {:>4} +{:<4}",
                 layer.layer, layer.header, layer.offset, layer.length
             );
-            line.extend(layer.registers.iter().map(|(name, value)| format!(" {name}={value}")));
+            line.extend(match &shown {
+                Some(shown) => registers(&layer.layer, shown),
+                None => {
+                    layer.registers.iter().map(|(name, value)| format!(" {name}={value}")).collect()
+                }
+            });
             out.line(line)?;
             rows.iter()
                 .filter(|row| row.layer == layer.layer)
@@ -112,12 +142,22 @@ impl Printer {
         Ok(())
     }
 
-    /// Prints the totals on standard error, unless the output is JSON.
-    pub fn finish(self, out: &mut Output) {
+    /// Prints the totals on standard error, unless the output is JSON. `read` packets were read.
+    pub fn finish(self, read: u64, out: &mut Output) {
         if !out.is_json && out.flush().is_ok() {
-            out.note(format!("{}: {}", count(self.packets, "packet"), self.tally));
+            let printed: u64 = self.tally.0.iter().sum();
+            let part = if printed == read { String::new() } else { format!("{printed} of ") };
+            out.note(format!("{part}{}: {}", count(read, "packet"), self.tally));
         }
     }
+}
+
+/// ` NAME=VALUE` for each register of `layer` that is shown.
+fn registers(layer: &str, shown: &Shown<'_>) -> Vec<String> {
+    let own = |(name, value): &(&str, String)| {
+        Some(format!(" {}={value}", name.strip_prefix(layer)?.strip_prefix('.')?))
+    };
+    shown.iter().filter_map(own).collect()
 }
 
 fn explain(out: &mut Output, row: &Row<'_>) -> Done {

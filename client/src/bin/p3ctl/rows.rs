@@ -1,11 +1,9 @@
 //! Describes a compiled table's rows in terms of the spec: the source lines that made each row, and
 //! the fields that it tests.
 
-use std::collections::HashMap;
-
-use p3_compiler::{Build, Place, SymbolKind, body_of, outline};
-use p3_tables::model::{Cell, Pin, Register, Segment, Source, Test};
-use p3_tables::{Bits, MatchedRow, Release};
+use p3_compiler::{Build, Place, header_fields};
+use p3_tables::model::{Cell, HeadIndex, Pin, Register, Segment, Source, Test};
+use p3_tables::{Bits, HeaderField, MatchedRow, Release};
 use serde::Serialize;
 
 /// Where a row is, and what made it.
@@ -49,35 +47,12 @@ type Named = (String, Segment);
 /// What rows test, by the names of fields where the source is known.
 pub struct RowTests<'a> {
     release: &'a Release,
-    /// The name of each layer's body.
-    bodies: Vec<String>,
-    /// By the names of body and instance.
-    protocols: HashMap<(String, String), String>,
-    /// By protocol, from its first bit.
-    fields: HashMap<String, Vec<Named>>,
+    fields: Vec<HeaderField>,
 }
 
 impl<'a> RowTests<'a> {
     pub fn new(release: &'a Release, build: Option<&Build>) -> Self {
-        let mut names =
-            Self { release, bodies: Vec::new(), protocols: HashMap::new(), fields: HashMap::new() };
-        let symbols = outline(build.map_or(&[], Build::files));
-        let layers = release.manifest().layers.iter();
-        names.bodies = layers.map(|(name, _)| body_of(name, &symbols).to_owned()).collect();
-        for symbol in symbols {
-            let (name, owner) = (symbol.name, symbol.owner.unwrap_or_default());
-            match symbol.kind {
-                SymbolKind::Instance(protocol) => {
-                    names.protocols.insert((owner, name), protocol);
-                }
-                SymbolKind::Field { offset, width, .. } => {
-                    let bits = Segment { source: Source::Packet, offset, width };
-                    names.fields.entry(owner).or_default().push((name, bits));
-                }
-                _ => {}
-            }
-        }
-        names
+        Self { release, fields: header_fields(release, build.map_or(&[], Build::files)) }
     }
 
     /// Comparisons such as `eth.type[15:8] == 0x92`, all of which hold if the row matches.
@@ -87,22 +62,21 @@ impl<'a> RowTests<'a> {
         let head = &tables.heads[row.head.get()];
         let names: Vec<_> = head
             .pins()
-            .flat_map(|pin| self.pin(at.layer, pin))
+            .flat_map(|pin| self.pin(at.layer, row.head, pin))
             .chain(self.previous(at.layer))
             .collect();
         row.tests.iter().flat_map(|test| spell(*test, &names)).collect()
     }
 
     /// An instance's fields, and after them the whole of it.
-    fn pin(&self, layer: usize, pin: &Pin) -> Vec<Named> {
-        let key = (self.bodies[layer].clone(), pin.name.clone());
-        let fields = self.protocols.get(&key).and_then(|protocol| self.fields.get(protocol));
-        let offset = pin.offset.bits();
-        let field = |(name, bits): &Named| {
-            (format!("{}.{name}", pin.name), Segment { offset: offset + bits.offset, ..*bits })
-        };
-        let whole = Segment { source: Source::Packet, offset, width: pin.size.bits() };
-        fields.into_iter().flatten().map(field).chain([(pin.name.clone(), whole)]).collect()
+    fn pin(&self, layer: usize, head: HeadIndex, pin: &Pin) -> Vec<Named> {
+        let own = self.fields.iter().filter(|field| {
+            (field.layer, field.head) == (layer, head) && field.instance == pin.name
+        });
+        let whole =
+            Segment { source: Source::Packet, offset: pin.offset.bits(), width: pin.size.bits() };
+        let named = own.map(|field| (format!("{}.{}", pin.name, field.name), field.bits));
+        named.chain([(pin.name.clone(), whole)]).collect()
     }
 
     /// The registers that a layer can read.

@@ -65,7 +65,7 @@ fn cases() -> Vec<String> {
         "protocol q { fields = { a : 4097; } }",
         "protocol q { fields = { a : 7; } }",
         "protocol q { fields = { a : 16; } length = 1; } l { q h; }",
-        "protocol q { fields = { a : 8; } length = a; } l { p h; q t; }",
+        "protocol q { fields = { a : 8; } length = a; } l { p h; q t after h; }",
         "protocol q { fields = { a : 8; } set nowhere, 1; next_header = q; } l { q h; } m { q h; }",
         "l { q h; }",
         "l { p h; cella { } }",

@@ -6,7 +6,8 @@
 use crate::Batch;
 use crate::parser::Stage;
 use crate::prepare::Prepared;
-use crate::rows::plan::{Entrance, Plan};
+use crate::rows::plan::{Entrance, Next, Plan};
+use crate::rows::traffic::{Odd, Sample};
 
 #[derive(Debug)]
 pub(crate) enum Code {}
@@ -36,6 +37,19 @@ impl Code {
     }
 
     pub unsafe fn station(&self, _: &Stage, _: usize, _: u64, _: &mut Batch) -> u64 {
+        match *self {}
+    }
+}
+
+#[derive(Debug)]
+pub(crate) enum Shuffler {}
+
+impl Shuffler {
+    pub fn new(_: &Plan) -> Option<Self> {
+        None
+    }
+
+    pub fn run<P>(&self, _: Next, _: &[P], _: &[P], _: &mut [u64], _: Option<&mut Sample>) -> Odd {
         match *self {}
     }
 }

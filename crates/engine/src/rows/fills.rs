@@ -49,7 +49,7 @@ impl Filling<'_> {
     /// When a packet that takes this action has what is `wanted`; `None` if it never does.
     fn when(&self, wanted: Wanted) -> Option<When> {
         Some(match wanted {
-            Wanted::Column(_) | Wanted::Offset => When::Recorded,
+            Wanted::Column(_) | Wanted::Offset | Wanted::Recorded => When::Recorded,
             Wanted::Packet(segment) if segment.end() > self.size.bits() => {
                 When::Holds(segment.end().bytes_up())
             }
@@ -74,7 +74,7 @@ impl Filling<'_> {
             Operand::Segment(segment) => end(segment),
         };
         let commands = entry.commands.iter().filter_map(|command| {
-            let shared = overlap(command.target(), register)?;
+            let shared = command.target().overlap(register)?;
             Some(match *command {
                 Command::Set(..) => Bytes(0),
                 Command::Move(target, source) => {
@@ -83,7 +83,7 @@ impl Filling<'_> {
                 Command::Compare(_, _, left, right) => side(left).max(side(right)),
             })
         });
-        let sums = more.sums.iter().filter(|sum| overlap(sum.target, register).is_some());
+        let sums = more.sums.iter().filter(|sum| sum.target.overlap(register).is_some());
         let sums = sums.map(|sum| {
             sum.value.0.iter().filter_map(|term| term.source).map(end).max().unwrap_or_default()
         });
@@ -110,7 +110,7 @@ impl Filling<'_> {
                         .collect()
                 }
                 Wanted::Offset => vec![Part::Offset],
-                Wanted::Packet(_) | Wanted::Nothing => Vec::new(),
+                Wanted::Packet(_) | Wanted::Nothing | Wanted::Recorded => Vec::new(),
             };
             Write { to, constant: 0, parts }
         });
@@ -124,7 +124,7 @@ impl Filling<'_> {
         // those that are kept, and where they go.
         let clip = |from: Spot, mask: u64| {
             let offset = Bits(64 * from.slot as u32 + u32::from(from.shift));
-            let kept = overlap(Target { offset, width: Bits(mask.count_ones()) }, bits)?;
+            let kept = bits.overlap(Target { offset, width: Bits(mask.count_ones()) })?;
             Some((
                 (kept.offset - offset).0 as u8,
                 kept.width.mask(),
@@ -154,10 +154,4 @@ impl Filling<'_> {
 
 fn spot(shift: Bits) -> Spot {
     Spot { slot: 0, shift: shift.0 as u8 }
-}
-
-/// The bits that are in both, if there are any.
-pub(super) fn overlap(one: Target, other: Target) -> Option<Target> {
-    let (offset, end) = (one.offset.max(other.offset), one.end().min(other.end()));
-    (offset < end).then(|| Target { offset, width: end - offset })
 }

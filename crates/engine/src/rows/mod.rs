@@ -6,8 +6,10 @@
 //! | --- | --- |
 //! | [`request`] | says what a row is to hold |
 //! | [`planner`] | cuts the pipeline down to what that needs |
+//! | [`fills`] | works out what one action writes for the row |
 //! | [`plan`] | is the result, which every form runs |
 //! | [`walk`] | runs a plan on any packet, with no machine code |
+//! | [`traffic`] | chooses between the two forms of machine code |
 //! | [`filler`] | drives a batch through the fastest form there is |
 
 mod extractor;
@@ -17,7 +19,9 @@ pub(crate) mod plan;
 pub(crate) mod planner;
 mod request;
 mod selector;
+pub(crate) mod traffic;
 mod walk;
 
 pub use extractor::{Column, Extractor};
 pub use selector::{Datum, Origin, Pick, SelectError, Selector};
+pub use traffic::Form;

@@ -189,8 +189,7 @@ impl<'a> Planner<'a> {
             main,
         };
 
-        let leads_on =
-            station.main.choices.iter().any(|step| matches!(step.next, Next::Station(_)));
+        let leads_on = station.main.choices.iter().any(|step| step.next.station().is_some());
         if !leads_on && station.fills().next().is_none() && self.request.outcomes.is_empty() {
             return;
         }

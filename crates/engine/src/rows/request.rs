@@ -51,6 +51,8 @@ pub(super) enum Wanted {
     Packet(Segment),
     /// As [`Datum::Nothing`](super::Datum::Nothing).
     Nothing,
+    /// As [`Datum::Recorded`](super::Datum::Recorded).
+    Recorded,
 }
 
 impl Wanted {
@@ -60,7 +62,7 @@ impl Wanted {
             Self::Column(stored) | Self::Register { stored, .. } => stored.width,
             Self::Offset => Bits(32),
             Self::Packet(segment) => segment.width,
-            Self::Nothing => Bits(0),
+            Self::Nothing | Self::Recorded => Bits(0),
         }
     }
 }

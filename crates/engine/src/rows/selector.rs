@@ -5,12 +5,10 @@ use std::num::NonZeroU32;
 use std::ops::Range;
 use std::sync::Arc;
 
-use p3_tables::extension::ExtendedTables;
-use p3_tables::model::{Cell, Command, HeadIndex, Segment, Source, Target};
+use p3_tables::model::{HeadIndex, Segment, Source};
 use p3_tables::{Bits, Setup, SetupError, limits};
 
 use super::filler::Filler;
-use super::fills::overlap;
 use super::plan::{Outcome, Plan};
 use super::request::{Request, Stored, Wanted, Wish};
 use crate::{Batch, Parser};
@@ -52,6 +50,8 @@ pub enum Datum {
     Packet(Segment),
     /// No value. The tag alone says that the head was there.
     Nothing,
+    /// No value either, and the packet has it only if the layer was recorded.
+    Recorded,
 }
 
 /// Some words of a [`Selector`]'s row.
@@ -205,6 +205,7 @@ fn resolve(parser: &Parser, origin: &Origin) -> Result<Wanted, SelectError> {
     prepared.heads.get(head.get()).ok_or(SelectError::UnknownHead(layer, head))?;
     match &origin.value {
         Datum::Nothing => Ok(Wanted::Nothing),
+        Datum::Recorded => Ok(Wanted::Recorded),
         &Datum::Packet(segment) => {
             let is_readable = segment.source == Source::Packet
                 && segment.width > Bits(0)
@@ -226,18 +227,7 @@ fn resolve(parser: &Parser, origin: &Origin) -> Result<Wanted, SelectError> {
             let slot = prepared.slot(cell, target.offset.get() / 64).ok_or_else(unknown)?;
             let low = Bits(64 * slot as u32 + target.offset.0 % 64);
             let stored = Stored { cell, low, width: target.width };
-            Ok(Wanted::Register { stored, target, is_flag: is_flag(tables, cell, target) })
+            Ok(Wanted::Register { stored, target, is_flag: tables.is_flag(cell, target) })
         }
     }
-}
-
-/// Whether some entry of `cell` sets or compares into `register`, and none moves or sums into it.
-fn is_flag(tables: &ExtendedTables, cell: Cell, register: Target) -> bool {
-    let touches = |target| overlap(target, register).is_some();
-    let commands = tables.cell(cell).entries.iter().flat_map(|entry| &entry.commands);
-    let mut commands = commands.filter(|command| touches(command.target())).peekable();
-    let mut sums = tables.extensions[cell.index()].iter().flat_map(|more| &more.sums);
-    commands.peek().is_some()
-        && !commands.any(|command| matches!(command, Command::Move(..)))
-        && !sums.any(|sum| touches(sum.target))
 }

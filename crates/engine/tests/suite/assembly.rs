@@ -116,7 +116,7 @@ fn a_mistake_is_named_with_its_place() {
             "(lg (IRF, 16, 8)",
             "line 20, column 1: a target lies outside the declared registers",
         ),
-        ("(lg", "(gt", "line 20, column 8: expected `set`, `mov`, `lg` or `eq`, found `gt`"),
+        ("(lg", "(gt", "line 20, column 8: expected `set`, `mov`, `lg`, `eq` or `sum`, found `gt`"),
         (
             "B1Cend\n",
             "",

@@ -140,6 +140,7 @@ impl Visit<'_> {
                 (counts && is_set)
                     .then(|| written.iter().map(|bit| bit.is_some_and(|bit| bit.0)).collect())
             }
+            Datum::Recorded => (self.status == Status::Ok).then(Value::new),
             _ => Some(Value::new()),
         }
     }

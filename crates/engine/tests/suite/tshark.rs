@@ -4,9 +4,10 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::path::Path;
 use std::process::Command;
 
+use p3_capture::Capture;
 use p3_tables::{ParsedLayer, Setup, Status};
 
-use crate::{agreed, build_file, packets};
+use crate::{agreed, build_file};
 
 /// A header as tshark sees it: its name, its offset, and its fields' bytes.
 #[derive(Debug)]
@@ -38,6 +39,17 @@ fn ours(name: &str) -> Option<(&'static str, &'static [(&'static str, &'static s
         "arp" => ("arp", &[]),
         "gre" => ("gre", &[]),
         "erspan" => ("erspan", &[]),
+        "sll" => ("linux_cooked", &[]),
+        "null" => ("loopback", &[]),
+        "llc" => ("llc", &[]),
+        "pppoes" => ("pppoe", &[("session", "pppoe.session_id")]),
+        "ppp" => ("ppp", &[]),
+        "gtp" => ("gtpu", &[("teid", "gtp.teid")]),
+        "nsh" => ("nsh", &[("service_path", "nsh.spi")]),
+        "sctp" => ("sctp", &[("sport", "sctp.srcport"), ("dport", "sctp.dstport")]),
+        "esp" => ("esp", &[]),
+        "dns" => ("dns", &[("dns_id", "dns.id")]),
+        "ptp" => ("ptp", &[]),
         _ => return None,
     })
 }
@@ -71,7 +83,10 @@ fn dissect(path: &Path) -> Vec<Vec<Header>> {
                     .last_mut()
                     .map(|header| header.fields.entry(name.to_owned()).or_insert(value));
             }
-        } else if !matches!(name, "geninfo" | "frame" | "fake-field-wrapper" | "pkt_comment") {
+        } else if !matches!(
+            name,
+            "geninfo" | "frame" | "fake-field-wrapper" | "pkt_comment" | "raw"
+        ) {
             let offset = attribute("pos").map_or(0, |at| at.parse().unwrap());
             // ERSPAN type I is shown, though it has no bytes.
             headers.pop_if(|last| last.name == "erspan" && last.offset == offset);
@@ -85,27 +100,41 @@ fn dissect(path: &Path) -> Vec<Vec<Header>> {
 #[ignore = "needs tshark and ../shared"]
 fn full_agrees_with_tshark() {
     let build = build_file(p3_testkit::example("full.p3"));
-    let mut captures = p3_testkit::files_in(&p3_testkit::samples("captures"), &["pcap", "pcapng"]);
+    let release = build.release().unwrap();
+    let folders = ["captures", "more-captures"].map(p3_testkit::samples);
+    let mut captures =
+        folders.map(|folder| p3_testkit::files_in(&folder, &["pcap", "pcapng"])).concat();
     captures.push(p3_testkit::example("sample.pcap").into());
-    let (mut files, mut compared, mut not_followed) = (0, [0; 3], BTreeSet::new());
-    for (path, packets) in captures.iter().filter_map(|path| Some((path, packets(path)?))) {
-        let dissected = dissect(path);
+    let (mut compared, mut not_followed) = ([0; 3], BTreeSet::new());
+    for path in &captures {
+        let mut capture = Capture::new(std::fs::File::open(path).unwrap()).unwrap();
+        let (mut packets, mut setups) = (Vec::new(), Vec::new());
+        while let Some(packet) = capture.next_packet().unwrap() {
+            let mut setup = Setup::default();
+            let start =
+                release.start_for(packet.link_type.0).and_then(|id| release.header_name(id));
+            setup.start =
+                Some(start.unwrap_or_else(|| panic!("{path:?}: {}", packet.link_type)).into());
+            packets.push(packet.data.to_vec());
+            setups.push(setup);
+        }
+        let (dissected, mut rest) = (dissect(path), &packets[..]);
         assert_eq!(dissected.len(), packets.len());
-        for ((parsed, theirs), number) in
-            agreed(&build, &Setup::default(), &packets).iter().zip(dissected).zip(1..)
-        {
+        let results = (setups.chunk_by(PartialEq::eq))
+            .flat_map(|run| agreed(&build, &run[0], rest.split_off(..run.len()).unwrap()));
+        for ((parsed, theirs), number) in results.zip(dissected).zip(1..) {
             let at = format!("{path:?} packet {number}");
+            // tshark counts these as part of the header before, or as none.
+            let parts = ["arp_ipv4", "raw_ip", "snap", "gtpu_extension"];
             let layers: Vec<&ParsedLayer> =
-                parsed.layers.iter().filter(|layer| layer.header != "arp_ipv4").collect();
+                parsed.layers.iter().filter(|layer| !parts.contains(&&*layer.header)).collect();
             assert!(layers.len() <= theirs.len(), "{at}: {parsed:?} against {theirs:?}");
             for (layer, header) in layers.iter().zip(&theirs) {
                 let (name, registers) =
                     ours(&header.name).unwrap_or_else(|| panic!("{at}: {header:?}"));
-                assert_eq!(
-                    (layer.header.as_str(), layer.offset.get()),
-                    (name, header.offset),
-                    "{at}"
-                );
+                // tshark has one name for `erspan` and `erspan3`, and their like.
+                let is_same = layer.header.starts_with(name) && layer.offset.get() == header.offset;
+                assert!(is_same, "{at}: {layer:?} against {header:?}");
                 for (register, field) in registers {
                     assert_eq!(
                         layer.register(register).unwrap().to_u128(),
@@ -137,10 +166,9 @@ fn full_agrees_with_tshark() {
                 "{at} is not cut off"
             );
         }
-        files += 1;
     }
-    println!("{files} captures; packets, headers and values compared: {compared:?}");
-    assert_eq!(files, 44);
+    println!("{} captures; packets, headers and values compared: {compared:?}", captures.len());
+    assert!(compared[0] > 1000);
     assert_eq!(
         Vec::from_iter(not_followed).join(" "),
         "cdp cmd eapol esp igmp llc lldp loop nhrp ospf ppp slow vrrp"

@@ -29,13 +29,19 @@ pub fn reworded(text: &str) -> String {
             return format!("{before}IRF[{}];\n", moved.join(":"));
         }
         let mut words: Vec<String> = line.split(' ').map(str::to_owned).collect();
-        while let Some(at) = words.iter().position(|word| word == "==") {
-            let (left, right) =
-                (words[at - 1].trim_start_matches('('), words[at + 1].trim_end_matches(')'));
-            let (open, close) =
-                (&words[at - 1][..words[at - 1].len() - left.len()], &words[at + 1][right.len()..]);
-            let bounds = format!("{open}(not ({left} < {right}) && {left} <= {right}){close}");
-            words.splice(at - 1..=at + 1, [bounds]);
+        let is_plain = |word: &str| !word.contains(['(', ')']);
+        for at in (1..words.len().saturating_sub(1)).rev() {
+            let (left, right) = (
+                words[at - 1].trim_start_matches('('),
+                words.get(at + 1).map_or("", |word| word.trim_end_matches(')')),
+            );
+            let is_whole = at < 2 || words[at - 2] != "++";
+            if words[at] == "==" && is_plain(left) && is_plain(right) && is_whole {
+                let open = &words[at - 1][..words[at - 1].len() - left.len()];
+                let close = &words[at + 1][right.len()..];
+                let bounds = format!("{open}(not ({left} < {right}) && {left} <= {right}){close}");
+                words.splice(at - 1..=at + 1, [bounds, String::new(), String::new()]);
+            }
         }
         words.join(" ") + "\n"
     };

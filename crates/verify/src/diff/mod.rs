@@ -196,7 +196,7 @@ pub fn diff(
     let only = options.only.iter().map(|item| only::ResultPart::new(item, old, new));
     let only = only.collect::<Result<Vec<_>, _>>()?;
     let assumption = Assumption::new(&options.assume, old, &options.old_source)?;
-    let telling = telling_length(old).max(telling_length(new)) + assumption.telling_length;
+    let telling = telling_length(old).max(telling_length(new)) + assumption.telling_length();
     let (link_types, starts): (Vec<_>, Vec<_>) =
         starts([old, new], options.start.as_deref()).into_iter().unzip();
     let mut listing = Listing {

@@ -51,18 +51,18 @@ fn one_exact_address_is_found() {
     let (old, _) = example("full", str::to_owned);
     let (new, _) = example("full", |text| {
         text.replacen(
-            "mov dst, v6.dst;",
-            &format!("if (v6.dst != 0x{address}) mov dst, v6.dst; endif"),
+            "keep_addresses(v6);",
+            &format!("mov src, v6.src; if (v6.dst != 0x{address}) mov dst, v6.dst; endif"),
             1,
         )
     });
     let found = diff(&old, &new, &patient()).unwrap();
-    assert_eq!(
-        messages(&found),
-        [format!(
-            "for `ipv6`, the register `l3.dst` is 0x{address} in the old, and 0x0 in the new"
-        )]
-    );
+    let expected = ["l3", "inner_l3", "nested_l3"].map(|layer| {
+        format!(
+            "for `ipv6`, the register `{layer}.dst` is 0x{address} in the old, and 0x0 in the new"
+        )
+    });
+    assert_eq!(messages(&found), expected);
     let packet = &found.differences[0].packet;
     assert_eq!((packet.len(), &packet[12..14]), (54, &[0x86, 0xdd][..]));
     assert_eq!(format!("{:032x}", u128::from_be_bytes(packet[38..].try_into().unwrap())), address);
@@ -71,15 +71,16 @@ fn one_exact_address_is_found() {
 #[test]
 fn a_difference_behind_headers_of_variable_length_is_found() {
     let (old, build) = example("full", str::to_owned);
-    let (new, _) = example("full", |text| match text.split_once("nested_l4 {") {
-        Some((before, after)) => format!(
-            "{before}nested_l4 {{{}",
-            after.replace(
-                "mov tcp_flags, t.flags;",
-                "if (t.dport != 179) mov tcp_flags, t.flags; endif"
-            )
-        ),
-        None => text.to_owned(),
+    let (new, _) = example("full", |text| {
+        let own =
+            "nested_l4 { B0Registers { sport : 16; dport : 16; tcp_flags : 12; icmp_type : 8; }
+            tcp t; udp u; sctp s; icmp i4; icmpv6 i6; gre g; esp e; arp_ipv4 addresses;
+            cellB0 { keep_ports(t); keep_ports(u); keep_ports(s); mov icmp_type, i4.type;
+                mov icmp_type, i6.type; if (t.dport != 179) mov tcp_flags, t.flags; endif } }";
+        match text.contains("nested_l4 = l4") {
+            true => text.replace("nested_l4 = l4", "nested_l4") + own,
+            false => text.to_owned(),
+        }
     });
     let mut options = patient();
     options.old_source = build.files().to_vec();
@@ -140,6 +141,34 @@ fn parsers_cut_into_different_layers_are_compared_by_parts() {
 }
 
 #[test]
+fn an_assumption_takes_addresses_prefixes_and_lists() {
+    let (old, build) = example("gtpu", str::to_owned);
+    let (new, _) = example("gtpu", |text| text.replace("mov tcp_flags, t.flags;", ""));
+    let mut options = patient();
+    options.old_source = build.files().to_vec();
+    options.assume = vec![
+        "inner_l4 && src in 2001:db8:7::/48 and dport in {179, 65000..65001} && qfi == 9".into(),
+    ];
+    let found = diff(&old, &new, &options).unwrap();
+    let register = |layer: &str, name| {
+        let layers = &found.differences[0].old.layers;
+        layers
+            .iter()
+            .find(|own| own.layer == layer)
+            .unwrap()
+            .register(name)
+            .unwrap()
+            .to_u128()
+            .unwrap()
+    };
+    assert_eq!(register("inner_l3", "src") >> 80, 0x2001_0db8_0007);
+    assert!([179, 65000, 65001].contains(&register("inner_l4", "dport")));
+    assert_eq!(register("tunnel_ext1", "qfi"), 9);
+    options.assume = vec!["l3.ipv6 && l3.src in 0.0.0.0/0".into()];
+    assert_eq!(diff(&old, &new, &options).unwrap_err().to_string(), DiffError::Vacuous.to_string());
+}
+
+#[test]
 fn without_time_or_without_a_witness_it_is_undecided() {
     let [old, same] = [str::to_owned, examples::reworded].map(|change| example("full", change).0);
     let mut options = patient();
@@ -169,9 +198,10 @@ fn a_bad_question_is_refused_with_its_place() {
     assert!(refusal("l3.nothing", "length > 0").contains("the old has no such register"));
     assert!(
         refusal("", "length > 9 && l3.tll == 1")
-            .contains("at character 15, the old release has no")
+            .contains("at character 15, there is no field `l3.tll`; did you mean `l3.ttl`?")
     );
     assert!(refusal("", "v4.ttl == 1").contains("an image has no names of fields"));
+    assert!(refusal("", "time > 1").contains("a proof has no `time`"));
     assert!(refusal("", "length = 1").contains("at character 8, expected a comparison"));
     assert!(refusal("", &"(".repeat(9999)).contains("nests deeper"));
     assert_eq!(refusal("", "status == ok && length < 14"), DiffError::Vacuous.to_string());

@@ -5,10 +5,10 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
-use p3_capture::{LinkType, write_pcap};
+use p3_capture::{Container, LinkType, Packet, Time, WriteError, Writer};
 use p3_compiler::SourceFile;
 use p3_tables::Release;
-use p3_verify::{DiffOptions, Verdict};
+use p3_verify::{DiffOptions, Difference, Verdict};
 
 use crate::daemon::{Server, fetch_release};
 use crate::differences;
@@ -92,13 +92,26 @@ fn compare(arguments: Args, server: &Server, out: &mut Output) -> Result<Verdict
     (options.start, options.time_limit) = (arguments.start, arguments.time_limit);
     let found = p3_verify::diff(&old, &new, &options)?;
     if let Some(path) = &arguments.witness {
-        let packets: Vec<_> = found.differences.iter().map(|found| &found.packet).collect();
-        let mut capture = Vec::new();
-        write_pcap(&mut capture, link_type(options.start.as_deref()), &packets)?;
-        write_file(path, &capture)?;
+        let capture = witnesses(&found.differences, link_type(options.start.as_deref()));
+        write_file(path, &capture.map_err(|error| Failure::file(path, error))?)?;
     }
     if out.is_json { out.json(&found) } else { differences::print(&found, out) }?;
     out.flush().map(|()| found.verdict)
+}
+
+/// The packets of `differences` as a capture, a millisecond apart. It is a pcap if they all have
+/// the `usual` link type, and else a pcapng.
+fn witnesses(differences: &[Difference], usual: LinkType) -> Result<Vec<u8>, WriteError> {
+    let link_type = |found: &Difference| found.link_type.map_or(usual, LinkType);
+    let is_uniform = differences.iter().all(|found| link_type(found) == usual);
+    let container = if is_uniform { Container::Pcap } else { Container::PcapNg };
+    let mut writer = Writer::new(Vec::new(), container);
+    for (nth, found) in (0..).zip(differences) {
+        let mut packet = Packet::new(link_type(found), &found.packet);
+        packet.time = Some(Time::from_microseconds(nth * 1000));
+        writer.write(&packet)?;
+    }
+    Ok(writer.finish(Some(usual))?)
 }
 
 /// Ethernet, unless the packets start with IP.

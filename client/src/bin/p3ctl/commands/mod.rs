@@ -86,6 +86,12 @@ impl Command {
         }
     }
 
+    /// Whether it prints a line for each packet, and so can print CSV.
+    pub fn prints_packets(&self) -> bool {
+        use device::Command::{Parse, Tap};
+        matches!(self, Self::Parse(_) | Self::Device(Parse(_) | Tap(_)))
+    }
+
     pub fn run(self, server: &Server, out: &mut Output) -> Done {
         match self {
             Self::Check(args) => check::run(&args, out),

@@ -9,12 +9,13 @@ use std::time::Duration;
 use p3_compiler::{Build, SourceError, SourceFile, Sources, is_spec};
 use p3_engine::{Batch, Parser};
 use p3_files::{DiskSources, SPEC_ENDINGS};
+use p3_query::Starts;
 use p3_tables::model::Cell;
 use p3_tables::{MatchedRow, Release, Setup};
 use p3_verify::{CASES_ENDING, Cases, cases_path, row_packets};
 use serde_json::{Value, json};
 
-use crate::capture::{Packets, SetupArgs};
+use crate::capture::{Packets, Reading, SetupArgs};
 use crate::failure::{Done, Failure};
 use crate::load::load;
 use crate::output::{Output, count, write_file};
@@ -193,14 +194,20 @@ impl Subject<'_> {
     }
 
     fn coverage(&self, capture: &Path, setup: &Setup, out: &mut Output) -> Done {
-        let (parser, mut hit, mut read) = (Parser::new(self.release.clone()), BTreeSet::new(), 0);
+        let (parser, mut hit) = (Parser::new(self.release.clone()), BTreeSet::new());
         parser.start(setup)?;
-        let mut packets = Packets::open(capture, setup)?;
-        while let Some(chunk) = packets.next_chunk(out)? {
-            self.match_rows(&parser, &chunk, setup, &mut hit)?;
-            read += chunk.len();
+        let (starts, mut reading) = (Starts::new(self.release, setup), Reading::default());
+        let mut packets = Packets::open(capture)?;
+        while let Some(batch) = packets.next_batch()? {
+            for run in Starts::runs(&batch) {
+                let setup = starts.of(run[0].link_type).map(|place| &starts.setups()[place]);
+                setup.map_or(Ok(()), |setup| self.match_rows(&parser, run, setup, &mut hit))?;
+                reading.count(run, setup.is_some(), out);
+            }
         }
         drop(packets);
+        let read = reading.packets;
+        reading.finish(out)?;
         let layers = self.release.layers().iter().enumerate();
         let all = layers.flat_map(|(layer, tables)| {
             Cell::ALL.into_iter().flat_map(move |cell| {
