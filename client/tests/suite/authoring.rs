@@ -91,6 +91,18 @@ fn a_graph_has_each_way_that_a_packet_can_go() {
     );
 }
 
+#[test]
+fn the_graph_of_full_has_each_header_once_and_shares_its_choices() {
+    let site = Site::with_examples();
+    let graph = site.json("graph specs/full.p3");
+    let (nodes, edges) = (graph["nodes"].as_array().unwrap(), graph["edges"].as_array().unwrap());
+    let count = |header: &str| nodes.iter().filter(|node| node["header"] == header).count();
+    assert_eq!(["ipv4", "mpls", "by_ethertype", "by_ip_protocol"].map(count), [1; 4]);
+    assert!(edges.len() < 100, "{}", edges.len());
+    let by_layer = text(&site, "graph specs/full.p3 --layers").ok().out;
+    assert!(by_layer.contains("label * 4") && !by_layer.contains("label3"), "{by_layer}");
+}
+
 /// A site whose `edge.p3` has a comment in a condition, which would end a label or add to the graph.
 fn hostile() -> Site {
     let site = Site::with_examples();

@@ -205,7 +205,8 @@ fn names_are_described_found_and_completed() {
 
     let (found, library) =
         (editor.ask("definition", "edge.p3", &text, "v4.t|tl"), editor.read("plain/headers.p3"));
-    let line = library.lines().position(|line| line.contains("ttl : 8")).unwrap();
+    let line =
+        Vec::from_iter(library.lines()).iter().rposition(|line| line.contains("ttl : 8")).unwrap();
     assert_eq!(
         (&found["uri"], &found["range"]["start"]),
         (&editor.uri("plain/headers.p3").into(), &json!({ "line": line, "character": 8 }))

@@ -52,14 +52,20 @@ fn mixed(random: &mut Rng) -> Vec<u8> {
 
 type Contender<'a> = dyn FnMut(&[&[u8]], &mut [Flow]) + 'a;
 
-/// Nanoseconds a packet for one pass, in batches.
+/// The nanoseconds for which this thread has run.
+fn cpu_time() -> f64 {
+    let time = rustix::time::clock_gettime(rustix::time::ClockId::ThreadCPUTime);
+    time.tv_sec as f64 * 1e9 + time.tv_nsec as f64
+}
+
+/// Nanoseconds of CPU time a packet for one pass, in batches.
 fn pass(packets: &[&[u8]], contender: &mut Contender<'_>) -> f64 {
-    let (mut flows, began) = ([Flow::default(); Batch::PACKETS], Instant::now());
+    let (mut flows, began) = ([Flow::default(); Batch::PACKETS], cpu_time());
     for batch in packets.chunks(Batch::PACKETS) {
         contender(black_box(batch), &mut flows);
         black_box(&mut flows);
     }
-    began.elapsed().as_secs_f64() * 1e9 / packets.len() as f64
+    (cpu_time() - began) / packets.len() as f64
 }
 
 /// `frames` end to end in one buffer, as a ring holds them.

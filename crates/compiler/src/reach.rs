@@ -94,7 +94,7 @@ fn in_context(
     let (layers, arrivals) = (&layers[first..], &arrivals[first..]);
     let keys: Vec<Digest> = layers.iter().map(|layer| layer.compiled.key).collect();
     let key = Digest::of(&encode(&(keys, arrivals)));
-    let examined = match before.get(&key) {
+    let examined = match before.get(&key).or(used.get(&key)) {
         Some(examined) => examined.clone(),
         None => {
             let typed = layers.iter().map(|layer| layer.compiled.typed());

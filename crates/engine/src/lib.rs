@@ -46,6 +46,4 @@ mod step;
 pub use parser::{Coverage, Parser, Start};
 pub use record::Batch;
 pub use results::{LayerHandle, LayerResult, PacketResult, RegisterHandle, Results};
-#[doc(hidden)]
-pub use rows::Form;
 pub use rows::{Column, Datum, Extractor, Origin, Pick, SelectError, Selector};

@@ -14,8 +14,6 @@
 
 use p3_tables::{Bytes, HeaderId, Status};
 
-use crate::rows::traffic::{Form, Traffic};
-
 pub(crate) const LINK: usize = 0;
 pub(crate) const PROGRESS: usize = 1;
 pub(crate) const DATA: usize = 2;
@@ -104,7 +102,6 @@ pub struct Batch {
     pub(crate) queues: Vec<u64>,
     /// The previous layer's words, gathered for the packet at hand.
     pub(crate) previous: Vec<u64>,
-    pub(crate) traffic: Traffic,
 }
 
 impl Batch {
@@ -114,17 +111,5 @@ impl Batch {
     /// An empty batch. It grows as needed.
     pub fn new() -> Self {
         Self::default()
-    }
-
-    /// Makes rows come from `form` wherever there is such code, whatever the traffic.
-    #[doc(hidden)]
-    pub fn force(&mut self, form: Form) {
-        self.traffic.forced = Some(form);
-    }
-
-    /// How many rows have come from [`Form::Shuffle`].
-    #[doc(hidden)]
-    pub fn shuffled(&self) -> usize {
-        self.traffic.shuffled
     }
 }

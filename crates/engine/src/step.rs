@@ -19,7 +19,7 @@ pub(crate) fn station(
     packets: &[impl AsRef<[u8]>],
     batch: &mut Batch,
 ) {
-    let Batch { records, queues, previous, .. } = batch;
+    let Batch { records, queues, previous } = batch;
     previous.resize(stage.previous.len(), 0);
     let (program, stored) = (&stage.layer.heads[head], stage.layer.stored.len());
 

@@ -72,6 +72,10 @@ impl Gate {
     }
 }
 
+/// See [`Circuit::shape`].
+#[derive(Debug, PartialEq, Eq, Hash)]
+pub struct Shape(Vec<u32>);
+
 /// A growing set of gates. A gate's operands are older than it.
 #[derive(Debug)]
 pub struct Circuit {
@@ -239,6 +243,25 @@ impl Circuit {
     /// The gates that questions have looked at so far: a measure of work that no clock sways.
     pub fn looked_at(&self) -> usize {
         self.looked_at.get()
+    }
+
+    /// How `bit` is made, with its gates and inputs numbered afresh. Two bits of one shape differ
+    /// only in which inputs they read, so either both can hold or neither.
+    pub fn shape(&self, bit: Bit) -> Shape {
+        let cone = self.cone(&[bit], |_| false);
+        let number =
+            |bit: &Bit| 2 * cone.partition_point(|gate| *gate < bit.plain()) as u32 + bit.0 % 2;
+        let mut shape = vec![number(&bit)];
+        for gate in cone.iter().map(|gate| self.gate(*gate)) {
+            shape.push(match gate {
+                Gate::False => 0,
+                Gate::Input => 1,
+                Gate::Mux(_) => 2,
+                Gate::All(operands) => 3 + operands.len() as u32,
+            });
+            shape.extend(gate.operands().iter().map(number));
+        }
+        Shape(shape)
     }
 
     /// The inputs that `bits` are made of.

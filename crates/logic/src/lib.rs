@@ -19,7 +19,7 @@ mod table;
 mod word;
 
 pub use choice::Choice;
-pub use circuit::{Bit, Circuit};
+pub use circuit::{Bit, Circuit, Shape};
 pub use solver::{Effort, GaveUp, Solver};
 pub use split::Assignment;
 pub use sum::Sum;

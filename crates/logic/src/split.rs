@@ -21,12 +21,6 @@ const SMALL: usize = 2000;
 pub struct Assignment(FxHashSet<Bit>);
 
 impl Assignment {
-    /// The value of any bit of `circuit`.
-    pub fn holds(&self, circuit: &Circuit, bit: Bit) -> bool {
-        let cone = circuit.cone(&[bit], |_| false);
-        circuit.copy(&cone, bit, |input| Some(self.0.contains(&input))).goal == Bit::TRUE
-    }
-
     /// The value of up to 64 inputs, the least significant first.
     pub fn number(&self, inputs: &[Bit]) -> u64 {
         inputs.iter().rev().fold(0, |sum, input| sum << 1 | u64::from(self.0.contains(input)))

@@ -97,8 +97,7 @@ pub struct Prepared {
 /// What one thread needs to run queries. Once it has grown, they allocate nothing.
 #[derive(Debug, Default)]
 pub struct Work {
-    /// One for the condition's selector and one for the fields', as each learns from its traffic.
-    batches: [Batch; 2],
+    batch: Batch,
     rows: Vec<u64>,
     passed: Vec<usize>,
 }
@@ -158,13 +157,13 @@ impl Prepared {
         most: usize,
         work: &'a mut Work,
     ) -> Answers<'a> {
-        let Work { batches: [for_filter, for_fields], rows, passed } = work;
+        let Work { batch, rows, passed } = work;
         passed.clear();
         match &self.filter {
             None => passed.extend(0..packets.len().min(most)),
             Some((test, selector)) => {
                 let words = selector.words();
-                selector.run(setup, packets, for_filter, room(rows, packets.len() * words));
+                selector.run(setup, packets, batch, room(rows, packets.len() * words));
                 let passes = |&place: &usize| {
                     let (number, row) =
                         (before + 1 + place as u64, &rows[place * words..][..words]);
@@ -176,14 +175,14 @@ impl Prepared {
         let words = self.selector.words();
         let filled = room(rows, passed.len() * words);
         if passed.len() == packets.len() {
-            self.selector.run(setup, packets, for_fields, filled);
+            self.selector.run(setup, packets, batch, filled);
         } else if words > 0 {
             let mut chosen = [&[][..]; Batch::PACKETS];
             for (places, rows) in
                 passed.chunks(chosen.len()).zip(filled.chunks_mut(chosen.len() * words))
             {
                 chosen.iter_mut().zip(places).for_each(|(slot, &at)| *slot = packets[at].data);
-                self.selector.run(setup, &chosen[..places.len()], for_fields, rows);
+                self.selector.run(setup, &chosen[..places.len()], batch, rows);
             }
         }
         Answers { prepared: self, packets, before, passed, rows }

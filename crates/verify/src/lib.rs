@@ -29,6 +29,7 @@ mod plausible;
 mod replay;
 mod rows;
 mod search;
+mod splice;
 
 pub use cases::{CASES_ENDING, CaseResults, Cases, cases_path};
 pub use diff::{Diff, DiffError, DiffOptions, Difference, DifferenceKind, Verdict, diff};

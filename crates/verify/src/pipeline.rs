@@ -285,7 +285,7 @@ impl<'a> Parse<'a> {
         let lengths: Vec<_> =
             pass.heads.iter().map(|head| (head.recorded, &head.length[..])).collect();
         let length = circuit.select_word(&lengths, &vec![Bit::FALSE; self.rest.len()]);
-        let after = circuit.subtract(&pass.rest, &length);
+        let (after, circuit) = (search.advance(&pass.rest, &length), &mut search.circuit);
         self.rest = if pass.rest == self.rest {
             after
         } else {

@@ -11,6 +11,10 @@ use p3_tables::{MatchedRow, Parsed, Release, Setup, Status};
 use crate::pipeline::{Parse, telling_length};
 use crate::replay::Replay;
 use crate::search::Search;
+use crate::splice::Splicer;
+
+/// The solver conflicts allowed for making a row's packet parse as `ok`.
+const WISHING_CONFLICTS: u64 = 5000;
 
 /// A packet that was made to reach a row.
 #[derive(Clone, Debug)]
@@ -49,6 +53,7 @@ pub fn row_packets(release: &Arc<Release>, time_limit: Duration) -> RowPackets {
     let ends_well = parse.has_status(&mut search.circuit, Status::Ok);
     let (mut made, mut covered, mut replay) =
         (RowPackets::default(), BTreeSet::new(), Replay::new(release));
+    let mut splicer = Splicer::new(release);
     for (layer, pass) in parse.passes.iter().enumerate() {
         for cell in Cell::ALL {
             for (place, in_table) in pass.tables.cell(cell).rows.iter().enumerate() {
@@ -62,13 +67,22 @@ pub fn row_packets(release: &Arc<Release>, time_limit: Duration) -> RowPackets {
                     let runs = if cell == Cell::A { taking.entered } else { taking.recorded };
                     [runs, taking.rows[cell.index()][place - first]]
                 });
-                let packet = match reach(&mut search, goal, ends_well, &starts) {
+                let has_time = effort.deadline.is_none_or(|end| Instant::now() < end);
+                let guess = has_time.then(|| splicer.guess(row, &mut replay)).flatten();
+                let is_solved = guess.is_none();
+                let found = match guess {
+                    Some(guess) => Ok(Some(guess)),
+                    None => reach(&mut search, goal, ends_well, &starts),
+                };
+                let packet = match found {
                     Ok(None) => {
                         made.unreachable.push(row);
                         continue;
                     }
                     found => found.ok().flatten().and_then(|(packet, setup)| {
-                        let (packet, parsed) = filled(release, &mut replay, packet, &setup)?;
+                        let (zeros, (packet, parsed)) =
+                            (packet.clone(), filled(release, &mut replay, packet, &setup)?);
+                        splicer.learn(&zeros, &setup, &parsed, is_solved);
                         covered.extend(release.matched_rows(&packet, &setup, &parsed));
                         Some(RowPacket { row, packet, setup, parsed })
                     }),
@@ -110,15 +124,20 @@ fn filled(
     Some((packet, parsed))
 }
 
+/// A packet for which `goal` holds, and `wish` too unless that is hard to find. `None` proves that
+/// there is none.
 fn reach(
     search: &mut Search,
     goal: [Bit; 2],
     wish: Bit,
     starts: &[Option<&str>],
 ) -> Result<Option<(Vec<u8>, Setup)>, GaveUp> {
-    let mut too_long = false;
+    if !search.solve(&goal)? {
+        return Ok(None);
+    }
     for goal in [vec![goal[0], goal[1], wish], goal.to_vec()] {
-        if search.solve(&goal)? {
+        let conflicts = if goal.len() > 2 { WISHING_CONFLICTS } else { u64::MAX };
+        if search.solve_within(&goal, conflicts) == Ok(true) {
             let (witness, mut setup) = (search.tidy(goal, |_| Vec::new()), Setup::default());
             if let Some(packet) = witness.packet() {
                 setup.inputs = witness.inputs;
@@ -127,8 +146,7 @@ fn reach(
                 }
                 return Ok(Some((packet, setup)));
             }
-            too_long = true;
         }
     }
-    if too_long { Err(GaveUp) } else { Ok(None) }
+    Err(GaveUp)
 }

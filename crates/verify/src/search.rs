@@ -78,6 +78,8 @@ pub(crate) struct Search {
     pub starts: Vec<Bit>,
     windows: Vec<Window>,
     by_rest: FxHashMap<Word, WindowId>,
+    /// For each word that [`Self::advance`] gave, the two that it was given.
+    advances: FxHashMap<Word, (Word, Word)>,
     readings: Vec<Reading>,
     /// How many of the readings the solver has been told of.
     known: usize,
@@ -104,6 +106,7 @@ impl Search {
             inputs: BTreeMap::new(),
             windows: Vec::new(),
             by_rest: FxHashMap::default(),
+            advances: FxHashMap::default(),
             readings: Vec::new(),
             known: 0,
             found: Witness::default(),
@@ -114,6 +117,27 @@ impl Search {
     pub fn input(&mut self, name: &str, width: Bits) {
         let fresh = || (0..width.0).map(|_| self.circuit.input()).collect();
         self.inputs.entry(name.to_owned()).or_insert_with(fresh).truncate(width.get());
+    }
+
+    /// What is left of `rest` after `length` bytes, which must be no more than `rest`.
+    pub fn advance(&mut self, rest: &Word, length: &Word) -> Word {
+        let after = self.circuit.subtract(rest, length);
+        // Only a new word gets an origin, so following origins comes to an end.
+        if after != *rest && self.advances.values().all(|(before, _)| *before != after) {
+            self.advances.insert(after.clone(), (rest.clone(), length.clone()));
+        }
+        after
+    }
+
+    /// The lengths by which `earlier` was [advanced](Self::advance) to give `later`, if it was.
+    fn lengths_between(&self, earlier: &Word, later: &Word) -> Option<Vec<&Word>> {
+        let (mut at, mut lengths) = (later, Vec::new());
+        while at != earlier {
+            let (before, length) = self.advances.get(at)?;
+            lengths.push(length);
+            at = before;
+        }
+        Some(lengths)
     }
 
     /// The window that starts `rest` bytes before the packet's end.
@@ -163,6 +187,14 @@ impl Search {
         Ok(false)
     }
 
+    /// As [`solve`](Self::solve), with a limit of its own on conflicts.
+    pub fn solve_within(&mut self, goal: &[Bit], conflicts: u64) -> Result<bool, GaveUp> {
+        let usual = std::mem::replace(&mut self.solver.effort().conflicts, conflicts);
+        let solved = self.solve(goal);
+        self.solver.effort().conflicts = usual;
+        solved
+    }
+
     /// Lays the windows of the solver's answer over each other to make one packet. Fails with the
     /// pairs of windows that give one bit two values.
     fn assemble(&self) -> Result<Witness, Vec<(WindowId, WindowId)>> {
@@ -205,10 +237,23 @@ impl Search {
             [a, b].map(|id| &self.windows[id.0]).map(|w| (self.solver.number(&w.rest), w));
         pair.sort_by_key(|(rest, _)| *rest);
         let [(less, later), (more, earlier)] = pair;
-        // One more bit keeps the difference from wrapping round.
-        let widened = [earlier.rest.as_slice(), &[Bit::FALSE]].concat();
-        let distance = self.circuit.subtract(&widened, &later.rest);
-        let apart = self.circuit.equal(&distance, &constant([more - less]));
+        let lengths = self.lengths_between(&earlier.rest, &later.rest);
+        let lengths = lengths.or_else(|| self.lengths_between(&later.rest, &earlier.rest));
+        let lengths: Option<Vec<Word>> = lengths.map(|all| all.into_iter().cloned().collect());
+        let (circuit, wanted) = (&mut self.circuit, constant([more - less]));
+        let apart = if let Some(lengths) = lengths {
+            // The solver is far quicker to add up the lengths between than to see that
+            // `rest - (rest - length)` is `length`.
+            let mut wanted = wanted;
+            wanted.resize(later.rest.len(), Bit::FALSE);
+            let left = lengths.iter().fold(wanted, |left, length| circuit.subtract(&left, length));
+            !circuit.any(left)
+        } else {
+            // One more bit keeps the difference from wrapping round.
+            let widened = [earlier.rest.as_slice(), &[Bit::FALSE]].concat();
+            let distance = circuit.subtract(&widened, &later.rest);
+            circuit.equal(&distance, &wanted)
+        };
         for (at, ours) in &later.bytes {
             let there = u32::try_from(u64::from(at.0) + more - less).map(Bytes);
             let theirs = there.ok().and_then(|there| earlier.bytes.get(&there));

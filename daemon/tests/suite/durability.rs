@@ -210,3 +210,27 @@ fn a_newer_ledger_is_refused_and_left_untouched() {
         fs::read(fixture().join("state/ledger.redb")).unwrap()
     );
 }
+
+/// Format 3 is that of tables with a `reject`, an `end`, a sum or a header of no bytes.
+#[test]
+fn state_from_format_three_keeps_its_additions() {
+    let site = Site::with(&[]);
+    site.copy(&fixture().with_file_name("format-3"), "");
+    let compiled = site.json("compile options.p3i --emit asm");
+    let assembly = string(&compiled["assembly"]);
+    assert!(
+        ["reject bad_", ", end ", "(sum ", "Link (", "Show ("]
+            .iter()
+            .all(|part| assembly.contains(part))
+    );
+    let parse =
+        format!("parse options.p3i {} --fields src,dport", p3_testkit::example("sample.pcap"));
+    assert_eq!(
+        site.ctl(&parse).ok().lines()[0],
+        serde_json::json!({ "src": "192.0.2.1", "dport": 443 })
+    );
+    assert!(site.device("edge").log.seen[0].contains(&string(&compiled["release"])));
+    Ran::of(&mut site.command("p3d", "--state state --restore ledger.backup")).ok();
+    let _daemon = site.daemon("");
+    assert_eq!(site.json("diff s@ options.p3i")["verdict"], "same");
+}

@@ -63,9 +63,10 @@ impl<'a> Checker<'a> {
         if arguments.len() != definition.parameters.len() {
             let names: Vec<&str> = definition.parameters.iter().map(|p| p.name.as_str()).collect();
             let message = format!(
-                "`{}` takes {} arguments, and this gives {}",
+                "`{}` takes {} argument{}, and this gives {}",
                 name.name,
                 names.len(),
+                if names.len() == 1 { "" } else { "s" },
                 arguments.len()
             );
             let help = format!("write `{}({});`", name.name, names.join(", "));

@@ -10,6 +10,7 @@ use p3_logic::{Assignment, Bit, Effect, Effort, GaveUp, run_cell};
 use p3_tables::extension::ExtendedTables;
 use p3_tables::model::{Cell, HeadIndex, Source};
 use p3_tables::{Bytes, RegisterValue};
+use rustc_hash::FxHashSet;
 
 use super::{Proof, head_indexes};
 use crate::finding::Finding;
@@ -17,6 +18,10 @@ use crate::syntax::ast::Span;
 use crate::{Code, limits};
 
 const PROVING: Effort = Effort::conflicts(limits::PROOF_STEPS);
+
+/// A register is compared in pieces of this many bits. Each piece reads few inputs, and the solver
+/// loses time on every input that it is given.
+const BITS_AT_ONCE: usize = 8;
 
 /// Tables as circuits over the inputs of a [`Proof`].
 pub(crate) struct TableRuns<'t> {
@@ -62,6 +67,8 @@ impl<'a> Proof<'a> {
     where
         'a: 't,
     {
+        // The pieces of a wide register are mostly filled alike, and then one proof serves them all.
+        let mut proved = FxHashSet::default();
         for (head, theirs) in head_indexes(self.layer).zip(&runs.effects) {
             let (circuit, ours) = (&mut self.circuit, &self.heads[head.get()].cells);
             let (a, b): (&Effect<'t>, _) = (&ours[0], &theirs[0]);
@@ -77,19 +84,23 @@ impl<'a> Proof<'a> {
                 ("`length`", a.length.differs_in_value(circuit, &b.length, accepted, PROVING)),
             ];
             for ((cell, ours), theirs) in self.layer.cells.iter().zip(ours).zip(theirs) {
-                parts.extend(cell.registers.iter().map(|register| {
+                for register in &cell.registers {
                     let bits = register.bits.offset.get()..register.bits.end().get();
-                    let equal =
-                        circuit.equal(&ours.registers[bits.clone()], &theirs.registers[bits]);
-                    (register.name.as_str(), !equal)
-                }));
+                    let [ours, theirs] = [ours, theirs]
+                        .map(|side| side.registers[bits.clone()].chunks(BITS_AT_ONCE));
+                    let differs =
+                        |(ours, theirs)| (register.name.as_str(), !circuit.equal(ours, theirs));
+                    parts.extend(ours.zip(theirs).map(differs));
+                }
             }
             parts.iter_mut().for_each(|(_, differs)| *differs = circuit.and(accepted, *differs));
             parts.push(("`reject`", a.reason.differs(circuit, &b.reason)));
-            let any = circuit.any(parts.iter().map(|&(_, differs)| differs));
-            if let Some(inputs) = circuit.satisfy(any, PROVING)? {
-                let found = parts.into_iter().find(|&(_, differs)| inputs.holds(circuit, differs));
-                return Ok(Some(self.witness(head, found.map_or("", |(what, _)| what), &inputs)));
+            for (what, differs) in parts {
+                if proved.insert(self.circuit.shape(differs))
+                    && let Some(inputs) = self.circuit.satisfy(differs, PROVING)?
+                {
+                    return Ok(Some(self.witness(head, what, &inputs)));
+                }
             }
         }
         Ok(None)

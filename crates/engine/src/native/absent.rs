@@ -6,8 +6,7 @@
 use crate::Batch;
 use crate::parser::Stage;
 use crate::prepare::Prepared;
-use crate::rows::plan::{Entrance, Next, Plan};
-use crate::rows::traffic::{Odd, Sample};
+use crate::rows::plan::{Entrance, Plan};
 
 #[derive(Debug)]
 pub(crate) enum Code {}
@@ -37,19 +36,6 @@ impl Code {
     }
 
     pub unsafe fn station(&self, _: &Stage, _: usize, _: u64, _: &mut Batch) -> u64 {
-        match *self {}
-    }
-}
-
-#[derive(Debug)]
-pub(crate) enum Shuffler {}
-
-impl Shuffler {
-    pub fn new(_: &Plan) -> Option<Self> {
-        None
-    }
-
-    pub fn run<P>(&self, _: Next, _: &[P], _: &[P], _: &mut [u64], _: Option<&mut Sample>) -> Odd {
         match *self {}
     }
 }

@@ -20,7 +20,6 @@
 //! | [`actions`] | the chosen action's lengths and registers |
 //! | [`bits`] | loads of input bits |
 //! | [`pipeline`] | the function that fills a row: one for all layers |
-//! | [`shuffle`] | no code, but records that fill rows with no branch on packet data |
 #![allow(unsafe_code, reason = "it calls generated code")]
 
 mod actions;
@@ -28,7 +27,6 @@ mod bits;
 mod branches;
 mod kernel;
 mod pipeline;
-mod shuffle;
 
 use std::sync::LazyLock;
 
@@ -36,7 +34,6 @@ use cranelift_codegen::isa::OwnedTargetIsa;
 use cranelift_codegen::settings::{self, Configurable};
 use memmap2::{Mmap, MmapMut};
 
-pub(crate) use self::shuffle::Shuffler;
 use crate::Batch;
 use crate::parser::{Place, Route, Stage};
 use crate::prepare::Prepared;

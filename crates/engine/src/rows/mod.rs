@@ -9,7 +9,6 @@
 //! | [`fills`] | works out what one action writes for the row |
 //! | [`plan`] | is the result, which every form runs |
 //! | [`walk`] | runs a plan on any packet, with no machine code |
-//! | [`traffic`] | chooses between the two forms of machine code |
 //! | [`filler`] | drives a batch through the fastest form there is |
 
 mod extractor;
@@ -19,9 +18,7 @@ pub(crate) mod plan;
 pub(crate) mod planner;
 mod request;
 mod selector;
-pub(crate) mod traffic;
 mod walk;
 
 pub use extractor::{Column, Extractor};
 pub use selector::{Datum, Origin, Pick, SelectError, Selector};
-pub use traffic::Form;

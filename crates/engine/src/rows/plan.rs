@@ -65,13 +65,6 @@ pub(crate) enum Next {
     Done(Option<HeaderId>),
 }
 
-impl Next {
-    /// The place of the station, if it is one.
-    pub fn station(self) -> Option<usize> {
-        if let Self::Station(place) = self { Some(place) } else { None }
-    }
-}
-
 /// One head of one layer.
 #[derive(Debug)]
 pub(crate) struct Station {

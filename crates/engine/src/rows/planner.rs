@@ -189,7 +189,8 @@ impl<'a> Planner<'a> {
             main,
         };
 
-        let leads_on = station.main.choices.iter().any(|step| step.next.station().is_some());
+        let leads_on =
+            station.main.choices.iter().any(|step| matches!(step.next, Next::Station(_)));
         if !leads_on && station.fills().next().is_none() && self.request.outcomes.is_empty() {
             return;
         }

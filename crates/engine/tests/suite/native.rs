@@ -2,7 +2,7 @@
 
 use std::ptr::null_mut;
 
-use p3_engine::{Batch, Column, Extractor, Form, Parser};
+use p3_engine::{Batch, Column, Extractor, Parser};
 use p3_tables::Setup;
 use p3_testkit::{frames, specs};
 use rustix::mm::{MapFlags, MprotectFlags, ProtFlags, mmap_anonymous, mprotect, munmap};
@@ -32,14 +32,9 @@ fn columns(parser: &Parser) -> Vec<Column> {
 
 #[track_caller]
 fn check_rows(parser: &Parser, extractor: &Extractor<'_, ROW>, packets: &[impl AsRef<[u8]>]) {
-    let (mut batch, columns) = (Batch::new(), columns(parser));
-    let [rows, shuffled] = [Form::Branching, Form::Shuffle].map(|form| {
-        let mut rows = vec![[!0; ROW]; packets.len()];
-        batch.force(form);
-        extractor.run(packets, &mut batch, &mut rows);
-        rows
-    });
-    assert_eq!(rows, shuffled);
+    let (mut rows, mut batch, columns) =
+        (vec![[!0; ROW]; packets.len()], Batch::new(), columns(parser));
+    extractor.run(packets, &mut batch, &mut rows);
     for ((result, row), packet) in parser.parse(packets, &mut batch).zip(rows).zip(packets) {
         let words = |column: &Column| match *column {
             Column::Register(handle) => {

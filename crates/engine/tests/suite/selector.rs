@@ -2,7 +2,7 @@ use std::num::NonZeroU32;
 use std::sync::Arc;
 
 use fastrand::Rng;
-use p3_engine::{Batch, Datum, Form, Origin, Parser, Pick, SelectError, Selector};
+use p3_engine::{Batch, Datum, Origin, Parser, Pick, SelectError, Selector};
 use p3_tables::model::{HeadIndex, Segment, Source};
 use p3_tables::{Bits, Release, Setup};
 use p3_testkit::frames::{self, Frame};
@@ -94,10 +94,9 @@ fn agreed_rows(
             pick_model::row(parser.release(), setup, picks, packet, result)
         }));
     }
-    for form in [None, Some(Form::Branching), Some(Form::Shuffle)] {
-        if let Some(form) = form {
+    for is_compiled in [false, true] {
+        if is_compiled {
             assert_eq!(selector.compile(), NATIVE);
-            batch.force(form);
         }
         for (setup, expected) in expected.chunks(packets.len()).enumerate() {
             let mut rows = vec![!0; packets.len() * selector.words()];
@@ -105,7 +104,10 @@ fn agreed_rows(
             for ((row, expected), packet) in
                 rows.chunks(selector.words()).zip(expected).zip(packets)
             {
-                assert_eq!(row, expected, "{form:?}, setup {setup}, {packet:02x?}, {picks:?}");
+                assert_eq!(
+                    row, expected,
+                    "compiled {is_compiled}, setup {setup}, {packet:02x?}, {picks:?}"
+                );
             }
         }
     }
@@ -146,29 +148,6 @@ fn every_cut_of_the_samples_agrees_with_the_model() {
     agreed_rows(&parser, &picks, &[Setup::default()], &packets);
     picks.extend([Pick::Status, Pick::Reason, Pick::End, Pick::NextHeader]);
     agreed_rows(&parser, &picks, &[Setup::default()], &packets);
-}
-
-#[test]
-#[cfg(target_arch = "x86_64")]
-fn the_shuffle_form_is_chosen_for_mixed_traffic_and_not_for_one_shape() {
-    let parser = full();
-    let picks = ["src", "dport"].map(|name| innermost(parser.release(), name));
-    let selector = Selector::new(parser, &picks, &[Setup::default()]).unwrap();
-    let can_shuffle = selector.compile() && std::is_x86_feature_detected!("avx2");
-    let shuffled = |mut frame: Box<dyn FnMut() -> Frame>| {
-        let (packets, mut batch) =
-            (Vec::from_iter((0..256).map(|_| frame().ethernet().bytes)), Batch::new());
-        let mut rows = vec![0; packets.len() * selector.words()];
-        (0..10).for_each(|_| selector.run(0, &packets, &mut batch, &mut rows));
-        batch.shuffled()
-    };
-    let (mut random, tcp) = (Rng::with_seed(1), || Frame::payload(0, 18).tcp(1, 2, 0));
-    let mixed = move || {
-        let ip = if random.bool() { tcp().ipv4(1, 2, 0) } else { tcp().ipv6(1, 2) };
-        if random.bool() { ip.vlan(0x8100, 7) } else { ip }
-    };
-    assert_eq!(shuffled(Box::new(mixed)), if can_shuffle { 2560 } else { 0 });
-    assert!(shuffled(Box::new(move || tcp().ipv4(1, 2, 0))) <= 64);
 }
 
 #[test]
