@@ -6,7 +6,9 @@ use p3_compiler::{Build, Diagnostic, LayerOutcome};
 use p3_deploy::{DeployError, DeviceView, Health};
 use p3_proto::{duration_to, v1};
 use p3_store::StoreError;
-use p3_store::records::{self, Kind, Move, MoveState, Rollout, State};
+use p3_store::records::{
+    self, Kind, Move, MoveState, Rollout, ShadowDifference, ShadowReport, State,
+};
 use tonic::{Code, Status};
 
 pub fn diagnostic(diagnostic: &Diagnostic) -> v1::Diagnostic {
@@ -59,6 +61,7 @@ pub fn device(view: &DeviceView) -> v1::Device {
         Health::Unreachable => v1::DeviceState::Unreachable,
         Health::Drifted => v1::DeviceState::Drifted,
         Health::Refused => v1::DeviceState::Refused,
+        Health::Degraded => v1::DeviceState::Degraded,
         _ => v1::DeviceState::Unspecified,
     };
     let (record, target) = (&view.record, view.record.target.as_ref());
@@ -80,6 +83,7 @@ pub fn device(view: &DeviceView) -> v1::Device {
         follows: record.follows.clone().unwrap_or_default(),
         pinned: record.pinned,
         geometry: view.geometry.clone().unwrap_or_default(),
+        identity: record.identity.clone().unwrap_or_default(),
     }
 }
 
@@ -90,6 +94,7 @@ pub fn movement(movement: &Move) -> v1::Move {
         MoveState::Active => v1::MoveState::Active,
         MoveState::Failed => v1::MoveState::Failed,
         MoveState::Superseded => v1::MoveState::Superseded,
+        MoveState::Skipped => v1::MoveState::Skipped,
         _ => v1::MoveState::Unspecified,
     };
     v1::Move {
@@ -110,6 +115,7 @@ pub fn rollout(rollout: &Rollout) -> v1::Rollout {
         Kind::Follow => v1::RolloutKind::Follow,
         Kind::Revert => v1::RolloutKind::Revert,
         Kind::Repair => v1::RolloutKind::Repair,
+        Kind::Adopt => v1::RolloutKind::Adopt,
         _ => v1::RolloutKind::Unspecified,
     };
     let state = match rollout.state {
@@ -120,6 +126,7 @@ pub fn rollout(rollout: &Rollout) -> v1::Rollout {
         State::Succeeded => v1::RolloutState::Succeeded,
         State::Failed => v1::RolloutState::Failed,
         State::Reverted => v1::RolloutState::Reverted,
+        State::Incomplete => v1::RolloutState::Incomplete,
         _ => v1::RolloutState::Unspecified,
     };
     v1::Rollout {
@@ -134,29 +141,45 @@ pub fn rollout(rollout: &Rollout) -> v1::Rollout {
         detail: rollout.detail.clone(),
         spread: rollout.spread.map(duration_to),
         confirm_by: rollout.confirm_by.map(Into::into),
+        warnings: rollout.warnings.clone(),
+        shadow: rollout.shadow.clone().map(shadow_report),
     }
+}
+
+fn shadow_report(report: ShadowReport) -> v1::ShadowReport {
+    let ShadowReport { packets, sampled, harmed, differences } = report;
+    let difference = |ShadowDifference { kind, message, packets, harmful }| v1::ShadowDifference {
+        kind,
+        message,
+        packets,
+        harmful,
+    };
+    let differences = differences.into_iter().map(difference).collect();
+    v1::ShadowReport { packets, sampled, harmed, differences }
 }
 
 /// A rollout that did what was asked, or the error that says how it did not.
 pub fn outcome(done: &Rollout) -> Result<v1::Rollout, Status> {
-    let (generation, detail) = (done.generation, &done.detail);
-    match done.state {
-        State::Failed => Err(Status::aborted(format!(
-            "rollout {generation} failed, and no device was changed: {detail}"
-        ))),
-        State::Reverted => {
-            Err(Status::aborted(format!("rollout {generation} was undone: {detail}")))
+    let (reply, detail) = (rollout(done), &done.detail);
+    let to_go = done.moves.iter().filter(|movement| movement.state != MoveState::Active).count();
+    let (code, how) = match done.state {
+        State::Failed => (Code::Aborted, format!("failed, and no device was changed: {detail}")),
+        State::Reverted => (Code::Aborted, format!("was undone: {detail}")),
+        State::Incomplete => {
+            (Code::Aborted, format!("stands, but did not reach every device: {detail}"))
         }
-        State::Committing | State::Canary => {
-            let late =
-                done.moves.iter().filter(|movement| movement.state != MoveState::Active).count();
-            let message = format!(
-                "rollout {generation} is decided but not finished, with {late} devices to go; the daemon keeps at it"
-            );
-            Err(Status::deadline_exceeded(message))
-        }
-        _ => Ok(rollout(done)),
-    }
+        State::Committing | State::Canary => (
+            Code::DeadlineExceeded,
+            format!(
+                "is decided but not finished, with {to_go} devices to go; the daemon keeps at it"
+            ),
+        ),
+        _ => return Ok(reply),
+    };
+    let v1::Rollout { generation, request_id, state, .. } = reply;
+    let outcome =
+        v1::Outcome { generation, request_id, state, devices_to_go: to_go as u32, in_doubt: false };
+    Err(outcome.into_error(code, format!("rollout {generation} {how}")))
 }
 
 pub fn store_error(error: StoreError) -> Status {
@@ -165,6 +188,8 @@ pub fn store_error(error: StoreError) -> Status {
         StoreError::Conflict(_) => Code::Aborted,
         StoreError::NoRelease(_) => Code::NotFound,
         StoreError::Damaged(_) => Code::DataLoss,
+        StoreError::InDoubt(_) => Code::Unknown,
+        StoreError::Shut => Code::Unavailable,
         _ => Code::Internal,
     };
     Status::new(code, error.to_string())
@@ -173,6 +198,12 @@ pub fn store_error(error: StoreError) -> Status {
 pub fn deploy_error(error: DeployError) -> Status {
     let code = match error {
         DeployError::Store(error) => return store_error(error),
+        DeployError::InDoubt { generation, ref request, .. } => {
+            let (generation, request_id) = (generation.0, request.clone().unwrap_or_default());
+            let outcome =
+                v1::Outcome { generation, request_id, in_doubt: true, ..Default::default() };
+            return outcome.into_error(Code::Unknown, error.to_string());
+        }
         DeployError::Invalid(_) => Code::InvalidArgument,
         DeployError::NotFound(_) => Code::NotFound,
         DeployError::Exists(_) => Code::AlreadyExists,

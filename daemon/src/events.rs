@@ -94,12 +94,15 @@ impl Events {
                     State::Planned | State::Committing => {
                         tracing::debug!(generation, ?kind, ?state, devices, actor, "rollout")
                     }
-                    State::Failed | State::Reverted => {
+                    State::Failed | State::Reverted | State::Incomplete => {
                         tracing::warn!(generation, ?kind, ?state, devices, actor, detail, "rollout")
                     }
                     _ => {
                         tracing::info!(generation, ?kind, ?state, devices, actor, detail, "rollout")
                     }
+                }
+                for warning in rollout.warnings.iter().filter(|_| state.is_final()) {
+                    tracing::warn!(generation, warning, "rollout");
                 }
                 self.send(|| Kind::Rollout(convert::rollout(rollout)));
             }
@@ -113,7 +116,10 @@ impl Events {
                 })
             }),
             Event::Device(view) => {
-                if matches!(view.health, Health::Unreachable | Health::Drifted | Health::Refused) {
+                if matches!(
+                    view.health,
+                    Health::Unreachable | Health::Drifted | Health::Refused | Health::Degraded
+                ) {
                     tracing::warn!(device = view.name, state = ?view.health, detail = view.detail, "device");
                 }
                 self.send(|| Kind::Device(convert::device(view)));

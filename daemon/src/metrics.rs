@@ -141,9 +141,9 @@ impl Metrics {
 }
 
 fn scrape(daemon: &Daemon) -> String {
-    use Health::{Drifted, Idle, Live, Refused, Unknown, Unreachable, Updating};
+    use Health::{Degraded, Drifted, Idle, Live, Refused, Unknown, Unreachable, Updating};
     let (metrics, devices) = (&daemon.events.metrics, daemon.fleet.devices(None));
-    for health in [Unknown, Idle, Live, Updating, Unreachable, Drifted, Refused] {
+    for health in [Unknown, Idle, Live, Updating, Unreachable, Drifted, Refused, Degraded] {
         let count = devices.iter().filter(|device| device.health == health).count();
         metrics.devices.get_or_create(&vec![label("state", health)]).set(count as i64);
     }

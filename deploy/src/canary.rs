@@ -1,116 +1,193 @@
-//! A rollout that moves some devices first, and watches their packets.
+//! Tries a release on one device, and judges it by that device's counters.
+//!
+//! The counters are read five times a second. At the end of the watch, a canary fails if its share
+//! of packets that are not ok has risen by more than the tolerance. It fails sooner once chance can
+//! no longer explain the rise. With 1% allowed, four bad packets out of four are enough, and one is
+//! not.
 
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use p3_proto::v1;
-use p3_store::records::{MoveState, State};
+use tokio::time::{Instant, sleep_until};
 
-use crate::error::summarise;
-use crate::execute::{Attempt, fan_out};
-use crate::link::{Fault, Link};
-use crate::plan::{Tally, objection};
-use crate::{Canary, Connector, DeployError};
+use crate::Canary;
+use crate::link::{Fault, Link, plain_text};
+use crate::member::Member;
 
-/// Canaries keep a timer of their own, so that they go back if the daemon dies while it watches
-/// them. It runs this much longer than the watch.
-const GRACE: Duration = Duration::from_secs(60);
+const LOOK_EVERY: Duration = Duration::from_millis(200);
+/// A canary fails after this many looks in a row that it did not answer.
+const MOST_MISSES: u32 = 3;
+/// The most that the chance may be, at any one look, of ending a watch early by bad luck.
+const BAD_LUCK: f64 = 1e-7;
+/// A header counts as lost if traffic like that before would lack it less often than this.
+const UNLIKELY: f64 = 1e-3;
 
-fn tally(stats: &v1::Stats, wanted: impl Fn(&v1::ReleaseStats) -> bool) -> Tally {
-    stats.releases.iter().find(|release| wanted(release)).map_or_else(Tally::default, |release| {
-        let bad = release
-            .truncated
-            .saturating_add(release.malformed)
-            .saturating_add(release.beyond_window)
-            .saturating_add(release.rejected);
-        Tally { all: release.ok.saturating_add(bad), bad }
+/// Packets counted under one release.
+#[derive(Clone, Debug, Default)]
+struct Tally {
+    all: u64,
+    /// Those that were not ok.
+    bad: u64,
+    /// How often each header was recorded, in any layer.
+    headers: BTreeMap<String, u64>,
+}
+
+impl Tally {
+    fn of(stats: &v1::Stats, wanted: impl Fn(&v1::ReleaseStats) -> bool) -> Self {
+        let Some(release) = stats.releases.iter().find(|release| wanted(release)) else {
+            return Self::default();
+        };
+        let bad = [release.truncated, release.malformed, release.beyond_window, release.rejected];
+        let bad = bad.into_iter().fold(0, u64::saturating_add);
+        let mut headers = BTreeMap::<String, u64>::new();
+        for count in &release.headers {
+            let sum = headers.entry(plain_text(&count.header)).or_default();
+            *sum = sum.saturating_add(count.packets);
+        }
+        Self { all: release.ok.saturating_add(bad), bad, headers }
+    }
+
+    /// What was counted after `start`. `None` if the counters have started again.
+    fn since(mut self, start: &Self) -> Option<Self> {
+        (self.all, self.bad) = (self.all.checked_sub(start.all)?, self.bad.checked_sub(start.bad)?);
+        for (header, count) in &mut self.headers {
+            *count = count.checked_sub(start.headers.get(header).copied().unwrap_or(0))?;
+        }
+        Some(self)
+    }
+
+    fn share(&self, packets: u64) -> f64 {
+        (packets as f64 / self.all.max(1) as f64).min(1.0)
+    }
+}
+
+/// Commits on `member`, and watches it. Gives the packets that it saw, or why it fails.
+pub(crate) async fn try_out<L: Link>(
+    member: &Member<L>,
+    canary: &Canary,
+    warn: impl Fn(String),
+) -> Result<u64, String> {
+    let unreadable = |fault: Fault| format!("its counters cannot be read: {fault}");
+    let instance = member.call(|| member.link.status()).await.map_err(unreadable)?.instance;
+    let stats = member.call(|| member.link.stats()).await.map_err(unreadable)?;
+    let target = member.known().record.target.clone().ok_or("it has no target")?;
+    let release = target.version.release.to_string();
+    let before = Tally::of(&stats, |counted| counted.active);
+    let start = Tally::of(&stats, |counted| counted.release == release);
+    member.drive(true).await.map_err(|fault| fault.to_string())?;
+
+    let (end, mut misses, mut lost) = (Instant::now() + canary.watch, 0, BTreeSet::new());
+    loop {
+        let next = Instant::now() + LOOK_EVERY;
+        sleep_until(if misses == 0 { next.min(end) } else { next }).await;
+        let is_last = Instant::now() >= end;
+        // The status comes second, so that it vouches for the counters.
+        let look = async {
+            let stats = member.call(|| member.link.stats()).await?;
+            Ok((stats, member.call(|| member.link.status()).await?))
+        };
+        let (stats, status) = match look.await {
+            Ok(answers) => answers,
+            Err(fault) if misses + 1 == MOST_MISSES => return Err(unreadable(fault)),
+            Err(_) => {
+                misses += 1;
+                continue;
+            }
+        };
+        misses = 0;
+        let watched = Tally::of(&stats, |counted| counted.release == release).since(&start);
+        let watched = watched.filter(|_| status.instance == instance).ok_or("it restarted")?;
+        if status.release != release {
+            return Err("it no longer runs the release".to_owned());
+        }
+        if !stats.interface_error.is_empty() {
+            return Err(plain_text(&stats.interface_error));
+        }
+        for (header, share) in lost_headers(&before, &watched) {
+            if lost.insert(header.to_owned()) {
+                let (share, all) = (100.0 * share, watched.all);
+                warn(format!(
+                    "`{header}` was in {share:.1}% of packets, and is in none of {all} now"
+                ));
+            }
+        }
+        if let Some(why) = objection(canary, &before, &watched, is_last) {
+            return Err(why);
+        }
+        if is_last {
+            return Ok(watched.all);
+        }
+    }
+}
+
+/// Why a canary fails, if it does. Before the end of the watch, only clear evidence counts.
+fn objection(canary: &Canary, before: &Tally, watched: &Tally, is_last: bool) -> Option<String> {
+    if is_last && watched.all < canary.min_packets {
+        return Some(format!("saw {} packets, and needs {}", watched.all, canary.min_packets));
+    }
+    let (now, then) = (watched.share(watched.bad), before.share(before.bad));
+    let allowed = then + canary.tolerance;
+    (now > allowed && (is_last || chance(watched.all, now, allowed) < BAD_LUCK)).then(|| {
+        let (now, then) = (100.0 * now, 100.0 * then);
+        format!("found {now:.1}% of {} packets not ok, against {then:.1}% before", watched.all)
     })
 }
 
-impl<C: Connector> Attempt<'_, C> {
-    /// Goes on from a rollout that is staged everywhere. An error means that nothing was decided.
-    pub async fn with_canaries(
-        &self,
-        canary: &Canary,
-        confirm_within: Option<Duration>,
-    ) -> Result<(), DeployError> {
-        let (first, rest): (Vec<_>, Vec<_>) =
-            (0..self.steps.len()).partition(|&place| self.steps[place].movement.canary);
-        let before = self.stats(&first).await;
-        let deadline = self.fleet.now() + canary.watch + confirm_within.unwrap_or(GRACE);
-        let mut rollout = self.open.snapshot();
-        rollout.state = State::Canary;
-        self.decide(rollout, &first, Some(deadline)).await?;
+/// At most the chance that a share `seen` or more of `packets` is bad, if each is bad with the lower
+/// chance `allowed`. This is Chernoff's bound, which holds for few packets as well as for many.
+fn chance(packets: u64, seen: f64, allowed: f64) -> f64 {
+    let term =
+        |seen: f64, allowed: f64| if seen > 0.0 { seen * (seen / allowed).ln() } else { 0.0 };
+    (-(packets as f64) * (term(seen, allowed) + term(1.0 - seen, 1.0 - allowed))).exp()
+}
 
-        let verdict = async {
-            let seen = self.watch(canary, &first, before).await?;
-            // What was staged may have expired during the watch.
-            let faults = self.stage(&rest).await;
-            if !faults.is_empty() {
-                return Err(self.blame(&faults));
-            }
-            let mut rollout = self.open.snapshot();
-            rollout.detail = format!("the canaries passed on {seen} packets");
-            self.open.replace(rollout);
-            self.for_all(confirm_within.map(|_| deadline)).await.map_err(|error| error.to_string())
+/// The headers that should have come by now and have not, each with its share of packets before.
+fn lost_headers<'a>(before: &'a Tally, watched: &Tally) -> Vec<(&'a str, f64)> {
+    let shares =
+        before.headers.iter().map(|(header, &count)| (header.as_str(), before.share(count)));
+    let is_lost = |&(header, share): &(&str, f64)| {
+        watched.headers.get(header).is_none_or(|&count| count == 0)
+            && (1.0 - share).powf(watched.all as f64) < UNLIKELY
+    };
+    shares.filter(is_lost).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn tally(bad: u64, all: u64) -> Tally {
+        Tally { all, bad, ..Tally::default() }
+    }
+
+    #[test]
+    fn a_canary_is_judged_against_its_own_past() {
+        let passes = |before, now| {
+            objection(&Canary::of(1), &tally(before, 1000), &tally(now, 1000), true).is_none()
         };
-        if let Err(why) = verdict.await {
-            self.fleet.undo_until_done(&self.open, self.turn, &why).await;
-            self.abort().await;
-        }
-        Ok(())
+        assert!(passes(0, 9) && passes(200, 205) && passes(200, 0));
+        assert!(!passes(0, 11) && !passes(200, 215));
     }
 
-    async fn stats(&self, places: &[usize]) -> Vec<Result<v1::Stats, Fault>> {
-        let links = places.iter().map(|&place| &self.turn.members[place].link);
-        fan_out(links.map(|link| self.fleet.call(move || link.stats())).collect()).await
+    #[test]
+    fn a_watch_ends_early_only_on_clear_evidence() {
+        let ends = |bad, all| {
+            objection(&Canary::of(1), &tally(0, 1000), &tally(bad, all), false).is_some()
+        };
+        assert!(ends(4, 4) && ends(40, 1000) && ends(11_000, 1_000_000));
+        assert!(!ends(0, 0) && !ends(1, 1) && !ends(3, 3) && !ends(20, 1000));
     }
 
-    /// Gives the packets that the canaries saw, or why they fail.
-    async fn watch(
-        &self,
-        canary: &Canary,
-        places: &[usize],
-        before: Vec<Result<v1::Stats, Fault>>,
-    ) -> Result<u64, String> {
-        let moves = self.open.snapshot().moves;
-        let stuck = places
-            .iter()
-            .map(|&place| &moves[place])
-            .filter(|movement| movement.state != MoveState::Active);
-        let mut objections: Vec<_> =
-            stuck.map(|movement| (&movement.device, movement.detail.clone())).collect();
-        let mut seen = 0_u64;
-        if objections.is_empty() {
-            tokio::time::sleep(canary.watch).await;
-            for ((&place, before), after) in places.iter().zip(before).zip(self.stats(places).await)
-            {
-                let id = moves[place].to.release.to_string();
-                let judged =
-                    before.and_then(|before| Ok((before, after?))).map(|(before, after)| {
-                        let [old, now] = [&before, &after]
-                            .map(|stats| tally(stats, |release| release.release == id));
-                        // Counters start again when a device does.
-                        let since = now.all.checked_sub(old.all).zip(now.bad.checked_sub(old.bad));
-                        let watched = since.map_or(now, |(all, bad)| Tally { all, bad });
-                        seen = seen.saturating_add(watched.all);
-                        objection(canary, tally(&before, |release| release.active), watched)
-                    });
-                let found = judged
-                    .unwrap_or_else(|fault| Some(format!("its counters cannot be read: {fault}")));
-                objections.extend(found.map(|why| (&moves[place].device, why)));
-            }
-        }
-        for (device, why) in &objections {
-            self.fleet.progress(&self.open, device, |movement| {
-                (movement.state, movement.detail) = (MoveState::Failed, why.clone())
-            });
-        }
-        if objections.is_empty() {
-            Ok(seen)
-        } else {
-            Err(summarise(
-                objections.iter().map(|(device, why)| format!("the canary {device}: {why}")),
-            ))
-        }
+    #[test]
+    fn a_rare_header_is_not_missed_in_a_few_packets() {
+        let with = |all, common, rare| {
+            let headers = [("common".to_owned(), common), ("rare".to_owned(), rare)].into();
+            Tally { all, bad: 0, headers }
+        };
+        let before = with(1000, 1000, 10);
+        assert_eq!(lost_headers(&before, &with(0, 0, 0)), []);
+        assert_eq!(lost_headers(&before, &with(50, 0, 0)), [("common", 1.0)]);
+        assert_eq!(lost_headers(&before, &with(1000, 1, 0)), [("rare", 0.01)]);
     }
 }

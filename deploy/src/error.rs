@@ -1,8 +1,9 @@
-//! Why a request was refused. In each case nothing was changed.
+//! Why a request was not carried out.
 
 use p3_store::StoreError;
+use p3_store::records::Generation;
 
-/// Why a request was refused. Nothing was changed.
+/// Why a request was not carried out. Nothing was changed, unless the variant says otherwise.
 #[derive(Clone, Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum DeployError {
@@ -27,6 +28,18 @@ pub enum DeployError {
     /// The ledger failed.
     #[error(transparent)]
     Store(#[from] StoreError),
+    /// A rollout's last step may or may not be in the ledger.
+    #[error(
+        "rollout {generation} is in doubt: {why}. Restart p3d, which goes on from what the ledger holds, and see `p3ctl history`"
+    )]
+    InDoubt {
+        /// The rollout.
+        generation: Generation,
+        /// The caller's name for it.
+        request: Option<String>,
+        /// What the ledger said.
+        why: String,
+    },
     /// The daemon is stopping. A rollout may have been decided; its request id will tell.
     #[error("the daemon is stopping")]
     Stopping,

@@ -1,5 +1,5 @@
-//! Rollouts: a pure planner, and an executor that talks to devices. This crate knows nothing of P3
-//! source.
+//! Rollouts: a pure planner, a pure state machine, and an executor that talks to devices. This crate
+//! knows nothing of P3 source.
 //!
 //! A rollout stages on every device, writes its decision to the ledger, and only then commits.
 //! Before the decision a failure changes nothing. After it the ledger is the truth, and each
@@ -7,38 +7,47 @@
 //!
 //! | module | job |
 //! | --- | --- |
-//! | `plan` | every choice, as pure functions |
-//! | `fleet`, `member` | the devices and what is known of them |
-//! | `execute`, `canary` | a rollout up to its decision and its first commits |
-//! | `conclude` | a decided rollout up to its end: arrivals, confirmation, undoing |
+//! | `fleet` | what the daemon calls: the register of devices, and requests for rollouts |
+//! | `plan` | where each device is to go, and what it needs to get there |
+//! | `machine` | every transition of a rollout |
+//! | `executor`, `run` | the task around a machine, and the handle that others have on it |
+//! | `canary`, `shadow` | judging a release by real packets |
+//! | `member`, `link` | what is known of one device, and the calls to it |
 //! | `keeper` | one device over time: following, probing, mending |
-//! | `link`, `transfer` | calls to one device |
+//! | `turns`, `context` | who may change which devices, and what all of these share |
 //!
 //! The programs share this library; it is no part of the promised interface.
 
 #![doc(hidden)]
 
 mod canary;
-mod conclude;
+mod context;
 mod error;
-mod execute;
+mod executor;
 mod fleet;
 mod keeper;
 mod link;
+mod machine;
 mod member;
 mod plan;
 mod request;
+mod run;
 mod selector;
-mod transfer;
+mod settings;
+mod shadow;
+mod turns;
 
 pub use error::DeployError;
-pub use fleet::{Event, Fleet, Settings};
+pub use fleet::Fleet;
 pub use keeper::ACTOR;
 pub use link::{Connector, GrpcLink, Link};
 pub use member::{DeviceView, Health};
-pub use request::{Canary, Intent, Request};
+pub use request::{Canary, Intent, Request, Shadow};
 pub use selector::{Selection, Selector};
+pub use settings::{Event, Settings};
 
+/// Short calls that one rollout has under way at once.
+const FAN_OUT: usize = 256;
 /// Rollouts that callers may have queued or running at once.
 pub const MAX_ROLLOUTS: usize = 256;
 /// Registered devices.

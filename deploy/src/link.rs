@@ -1,5 +1,8 @@
 //! The way to one device.
 
+use std::error::Error;
+use std::time::Duration;
+
 use p3_proto::v1::device_service_client::DeviceServiceClient;
 use p3_proto::{MAX_MESSAGE, v1};
 use p3_store::records::Generation;
@@ -33,6 +36,13 @@ pub trait Link: Clone + Send + Sync + 'static {
     fn status(&self) -> impl Future<Output = Result<v1::DeviceStatus, Status>> + Send;
     /// `DeviceService.GetStats`.
     fn stats(&self) -> impl Future<Output = Result<v1::Stats, Status>> + Send;
+    /// `DeviceService.Shadow`.
+    fn shadow(
+        &self,
+        request: v1::ShadowRequest,
+    ) -> impl Future<Output = Result<v1::ShadowReport, Status>> + Send;
+    /// `DeviceService.GetImage`.
+    fn image(&self) -> impl Future<Output = Result<v1::GetImageResponse, Status>> + Send;
 }
 
 /// Makes links from addresses.
@@ -86,6 +96,43 @@ impl Link for GrpcLink {
     async fn stats(&self) -> Result<v1::Stats, Status> {
         self.client().get_stats(v1::GetStatsRequest {}).await.map(Response::into_inner)
     }
+
+    async fn shadow(&self, request: v1::ShadowRequest) -> Result<v1::ShadowReport, Status> {
+        self.client().shadow(request).await.map(Response::into_inner)
+    }
+
+    async fn image(&self) -> Result<v1::GetImageResponse, Status> {
+        self.client().get_image(v1::GetImageRequest {}).await.map(Response::into_inner)
+    }
+}
+
+/// Makes a call, and repeats it once if the device cannot be reached. The first call on a connection
+/// that has died since it was last used always fails that way.
+pub(crate) async fn call_with_retry<T, F>(call: impl Fn() -> F) -> Result<T, Fault>
+where
+    F: Future<Output = Result<T, Status>>,
+{
+    match call().await.map_err(Fault::from) {
+        Err(Fault::Unreachable(_)) => call().await.map_err(Fault::from),
+        other => other,
+    }
+}
+
+pub(crate) fn no_answer(limit: Duration) -> Fault {
+    Fault::Unreachable(format!("it did not answer within {limit:?}"))
+}
+
+/// As [`call_with_retry`], within `limit` in all.
+pub(crate) async fn call_within<T, F>(limit: Duration, call: impl Fn() -> F) -> Result<T, Fault>
+where
+    F: Future<Output = Result<T, Status>>,
+{
+    tokio::time::timeout(limit, call_with_retry(call)).await.map_err(|_| no_answer(limit))?
+}
+
+/// A device's words, made fit for logs and terminals.
+pub(crate) fn plain_text(words: &str) -> String {
+    words.chars().filter(|c| !c.is_control()).take(300).collect()
 }
 
 /// Why a call to a device failed, by what can be done about it.
@@ -94,6 +141,9 @@ pub(crate) enum Fault {
     /// Trying again may work.
     #[error("{0}")]
     Unreachable(String),
+    /// The device answered that its disk or its core failed. Trying again may work.
+    #[error("{0}")]
+    Failed(String),
     /// The same call would be refused again.
     #[error("{0}")]
     Refused(String),
@@ -107,12 +157,16 @@ pub(crate) enum Fault {
 
 impl From<Status> for Fault {
     fn from(status: Status) -> Self {
-        // A device's words end up in logs and on terminals.
-        let cause: String =
-            p3_transport::describe(&status).chars().filter(|c| !c.is_control()).take(300).collect();
+        let cause = plain_text(&p3_transport::describe(&status));
         match status.code() {
             Code::InvalidArgument | Code::FailedPrecondition | Code::OutOfRange => {
                 Self::Refused(cause)
+            }
+            // A broken connection can have these codes too, and then has a source.
+            Code::ResourceExhausted | Code::DataLoss | Code::Internal
+                if status.source().is_none() =>
+            {
+                Self::Failed(cause)
             }
             Code::Aborted => Self::Stale(cause),
             Code::NotFound => Self::NotStaged,
@@ -128,6 +182,9 @@ impl From<Status> for Fault {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Observed {
     pub instance: String,
+    /// `None` for a device that is too old to have one.
+    pub identity: Option<String>,
+    pub ailment: String,
     pub owner: String,
     pub generation: Generation,
     pub spec: String,
@@ -140,10 +197,19 @@ pub(crate) struct Observed {
     pub capabilities: Option<v1::Capabilities>,
 }
 
+impl Observed {
+    /// What tells it from any other device, for as long as that lasts.
+    pub fn identity_or_instance(&self) -> &str {
+        self.identity.as_deref().unwrap_or(&self.instance)
+    }
+}
+
 impl From<v1::DeviceStatus> for Observed {
     fn from(status: v1::DeviceStatus) -> Self {
         Self {
             instance: status.instance,
+            identity: Some(plain_text(&status.identity)).filter(|identity| !identity.is_empty()),
+            ailment: plain_text(&status.ailment),
             owner: status.owner,
             generation: Generation(status.generation),
             spec: status.spec,

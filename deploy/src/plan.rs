@@ -1,135 +1,202 @@
-//! Every choice that a rollout makes, as pure functions. A dry run prints what they give.
+//! Where devices are to go, and what each needs to get there, as pure functions. A dry run prints
+//! what they give.
 
+use std::collections::BTreeSet;
 use std::time::SystemTime;
 
-use p3_store::records::{Device, Generation, Move, Target, Undo, Version};
-use p3_tables::ReleaseId;
+use p3_store::records::{
+    Decided, Device, Generation, Kind, Move, MoveState, Rollout, State, Target, Version,
+};
 
 use crate::error::summarise;
 use crate::link::Observed;
-use crate::{Canary, DeployError, Intent, Request};
+use crate::machine::{Place, Policy};
+use crate::{DeployError, DeviceView, Health, Intent, Request};
 
-/// A device as the planner sees it.
-pub(crate) struct Subject {
-    pub name: String,
-    pub record: Device,
-    /// What it last said that it runs.
-    pub running: Option<ReleaseId>,
+/// The rollouts that a rollback aborts before it begins, and those of its devices that they had.
+#[derive(Debug, Default)]
+pub(crate) struct Interrupted {
+    pub rollouts: BTreeSet<Generation>,
+    pub devices: BTreeSet<String>,
 }
 
-/// One device's part in a plan.
-pub(crate) struct Step {
-    pub movement: Move,
-    /// Its record afterwards, but for the target.
-    after: Device,
-    undo: Option<Undo>,
-}
-
-impl Step {
-    /// The device's record once `generation` is decided. With a deadline it can still be undone.
-    pub fn decided(&self, generation: Generation, confirm_by: Option<SystemTime>) -> Device {
-        let mut target = Target::new(self.movement.to.clone(), generation);
-        (target.confirm_by, target.undo) = (confirm_by, confirm_by.and(self.undo.clone()));
-        let mut record = self.after.clone();
-        record.target = Some(target);
-        record
-    }
-}
-
-/// What `request` would do to `subjects`, which stand in order of name.
-pub(crate) fn plan(request: &Request, subjects: Vec<Subject>) -> Result<Vec<Step>, DeployError> {
-    let (mut steps, mut faults) = (Vec::new(), Vec::new());
-    for (place, subject) in subjects.into_iter().enumerate() {
-        match step(request, &subject, request.canary.is_some_and(|canary| place < canary.devices)) {
-            Ok(step) => steps.push(step),
-            Err(fault) => faults.push(format!("{} {fault}", subject.name)),
+/// The rollout that `request` makes of `devices`, which stand in order of name. It has no number yet.
+pub(crate) fn plan(
+    request: &Request,
+    devices: &[DeviceView],
+    interrupted: &Interrupted,
+    now: SystemTime,
+) -> Result<(Rollout, Policy), DeployError> {
+    let Request { shadow, canary, confirm_within, dry_run, unasked, .. } = *request;
+    let mut policy =
+        Policy { shadow, canary, confirm_within, dry_run, unasked, ..Policy::default() };
+    let (mut moves, mut faults) = (Vec::new(), Vec::new());
+    for (place, device) in devices.iter().enumerate() {
+        // The abort has sent it back already, whether or not it answers.
+        let skippable = request.skip_unreachable || interrupted.devices.contains(&device.name);
+        match plan_move(request, device, interrupted, skippable) {
+            Ok(movement) => moves.push(movement),
+            Err(fault) => faults.push(format!("{} {fault}", device.name)),
         }
+        policy.skippable.extend((skippable || dry_run).then_some(place));
     }
-    if faults.is_empty() { Ok(steps) } else { Err(DeployError::Precondition(summarise(faults))) }
+    if !faults.is_empty() {
+        return Err(DeployError::Precondition(summarise(faults)));
+    }
+    if canary.is_some() {
+        // A device that keeps its release would be compared with itself.
+        let changes = |&place: &Place| moves[place].from != Some(moves[place].to.release);
+        policy.candidates = (0..moves.len()).filter(changes).collect();
+        let rank =
+            |&place: &Place| (moves[place].from.is_none(), devices[place].health != Health::Live);
+        policy.candidates.sort_by_key(rank);
+        policy.candidates = with_a_way_back(&policy.candidates, &moves)?;
+        policy.choose_canaries(&mut moves);
+    }
+    let mut rollout = Rollout::new(request.intent.kind(), request.actor.clone(), now, moves);
+    rollout.request.clone_from(&request.id);
+    let was = if dry_run { "would be" } else { "was" };
+    let aborted = |generation| format!("rollout {generation} {was} aborted first");
+    rollout.warnings.extend(interrupted.rollouts.iter().map(aborted));
+    let silent = devices.iter().filter(|device| device.health == Health::Unreachable);
+    let silent = summarise(silent.map(|device| device.name.clone()));
+    if dry_run && !silent.is_empty() && !request.skip_unreachable {
+        rollout.warnings.push(format!("unreachable: {silent}; --skip-unreachable moves the rest"));
+    }
+    Ok((rollout, policy))
 }
 
-fn step(request: &Request, subject: &Subject, canary: bool) -> Result<Step, String> {
-    let before = &subject.record;
-    let current = before.target.as_ref().map(|target| &target.version);
-    if let Some(target) = before.target.as_ref().filter(|target| target.undo.is_some()) {
+const NO_WAY_BACK: &str =
+    "has no release to go back to, should this be undone; push to it plainly first";
+
+/// The `candidates` that ran something before. It is an error if there are others, and none of these.
+fn with_a_way_back(candidates: &[Place], moves: &[Move]) -> Result<Vec<Place>, DeployError> {
+    let fit: Vec<_> = candidates.iter().copied().filter(|&at| moves[at].from.is_some()).collect();
+    match candidates.first() {
+        Some(&first) if fit.is_empty() => {
+            Err(DeployError::Precondition(format!("{} {NO_WAY_BACK}", moves[first].device)))
+        }
+        _ => Ok(fit),
+    }
+}
+
+fn plan_move(
+    request: &Request,
+    device: &DeviceView,
+    interrupted: &Interrupted,
+    skippable: bool,
+) -> Result<Move, String> {
+    let target = device.record.target.as_ref();
+    let is_aborted = |target: &Target| interrupted.rollouts.contains(&target.generation);
+    if let Some(target) = target.filter(|target| target.confirm_by.is_some() && !is_aborted(target))
+    {
         return Err(format!("waits for rollout {} to be confirmed or rejected", target.generation));
     }
+    let (from, is_unreachable) =
+        (target.map(|target| target.version.release), device.health == Health::Unreachable);
     if let Some(wanted) = &request.if_running {
-        let running = subject
-            .running
+        let running = device.running.as_ref().filter(|_| !is_unreachable).map(|(_, id)| *id);
+        let running = running.or(from.filter(|_| is_unreachable && skippable));
+        let running = running
             .ok_or(format!("does not answer, or runs nothing, so it may not run {wanted}"))?;
-        let ids = [running].into_iter().chain(current.map(|version| version.release));
-        if let Some(other) = ids.into_iter().find(|id| !id.to_string().starts_with(wanted)) {
+        let mut ids = [running].into_iter().chain(from);
+        if let Some(other) = ids.find(|id| !id.to_string().starts_with(wanted)) {
             return Err(format!("runs {other:.12}, not {wanted}"));
         }
     }
-    let mut after = before.clone();
-    let forward = |earlier: &mut Vec<Version>, to: &Version| {
-        earlier.extend(current.filter(|current| *current != to).cloned());
-        earlier.drain(..earlier.len().saturating_sub(Device::ROLLBACK_DEPTH));
-        to.clone()
-    };
     let to = match &request.intent {
-        Intent::Push(version) | Intent::Follow(version) => forward(&mut after.earlier, version),
-        Intent::Rollback => after.earlier.pop().ok_or("has no earlier release to go back to")?,
-        Intent::RollbackTo(versions) => {
-            match after.earlier.iter().rposition(|version| versions.contains(version)) {
-                Some(place) if current.is_none_or(|current| !versions.contains(current)) => {
-                    after.earlier.split_off(place).swap_remove(0)
-                }
-                _ => {
-                    let same_spec = versions.iter().find(|version| {
-                        current.is_some_and(|current| current.spec == version.spec)
-                    });
-                    forward(
-                        &mut after.earlier,
-                        same_spec
-                            .ok_or("never ran that release, and it is of another spec; push it")?,
-                    )
-                }
-            }
-        }
-        Intent::Repair => current.ok_or("has nothing to be repaired to")?.clone(),
+        // The abort is the step back. In a dry run it has yet to happen.
+        Intent::Rollback if interrupted.devices.contains(&device.name) => target
+            .and_then(|target| match is_aborted(target) {
+                true => target.undo.as_ref().map(|undo| &undo.version),
+                false => Some(&target.version),
+            })
+            .ok_or(NOTHING_EARLIER)?,
+        intent => destination(intent, &device.record)?,
     };
-    let this = current.map(|from| (from.release, to.release));
-    if request
-        .only_moves
-        .as_ref()
-        .is_some_and(|moves| this.is_none_or(|this| !moves.contains(&this)))
-    {
+    let is_vetted = |moves: &BTreeSet<_>| {
+        from.is_some_and(|from| from == to.release || moves.contains(&(from, to.release)))
+    };
+    if !request.only_moves.as_ref().is_none_or(is_vetted) {
         return Err("was moved by another rollout meanwhile".to_owned());
     }
-    match request.intent {
-        Intent::Follow(_) => (after.follows, after.pinned) = (Some(to.spec.clone()), false),
-        Intent::Repair => {}
-        _ => after.pinned = true,
+    if from.is_none() && request.confirm_within.is_some() {
+        return Err(NO_WAY_BACK.to_owned());
     }
-    let undo =
-        current.map(|version| Undo { version: version.clone(), earlier: before.earlier.clone() });
-    if undo.is_none() && (canary || request.confirm_within.is_some()) {
-        return Err(
-            "has no release to go back to, should this be undone; push to it plainly first"
-                .to_owned(),
-        );
+    let mut movement = Move::new(device.name.clone(), from, to.clone());
+    if is_unreachable && (skippable || request.dry_run) {
+        movement.state = if skippable { MoveState::Skipped } else { MoveState::Pending };
+        movement.detail = format!("unreachable: {}", device.detail);
     }
-    let mut movement = Move::new(subject.name.clone(), current.map(|version| version.release), to);
-    movement.canary = canary;
-    Ok(Step { movement, after, undo })
+    Ok(movement)
 }
 
-/// `record` with its last rollout undone by `generation`; `None` if that is past undoing.
-pub(crate) fn undone(record: &Device, generation: Generation) -> Option<Device> {
-    let undo = record.target.as_ref()?.undo.clone()?;
-    let mut record = record.clone();
-    (record.target, record.earlier) = (Some(Target::new(undo.version, generation)), undo.earlier);
-    Some(record)
+const NOTHING_EARLIER: &str = "has no earlier release to go back to";
+
+fn destination<'a>(intent: &'a Intent, record: &'a Device) -> Result<&'a Version, &'static str> {
+    let current = record.target.as_ref().map(|target| &target.version);
+    match intent {
+        Intent::Push(version) | Intent::Follow(version) | Intent::Adopt(version) => Ok(version),
+        Intent::Rollback => record.earlier.last().ok_or(NOTHING_EARLIER),
+        Intent::RollbackTo(versions) => {
+            let mut ran = record.earlier.iter().chain(current).rev();
+            let of_its_spec =
+                |to: &&Version| current.is_some_and(|current| current.spec == to.spec);
+            ran.find(|version| versions.contains(version))
+                .or_else(|| versions.iter().find(of_its_spec))
+                .ok_or("never ran that release, and it is of another spec; push it")
+        }
+        Intent::Repair => current.ok_or("has nothing to be repaired to"),
+    }
 }
 
-/// `record` with its last rollout made for good.
-pub(crate) fn confirmed(record: &Device) -> Device {
-    let mut record = record.clone();
-    record.target = record.target.map(|target| Target::new(target.version, target.generation));
-    record
+/// The rollout that undoes `undone`, and the places in `undone` of the devices that it moves.
+/// `records` has the record of each device of `undone` that is still registered.
+pub(crate) fn revert(
+    undone: &Rollout,
+    records: impl Iterator<Item = Option<Device>>,
+    actor: String,
+    now: SystemTime,
+) -> (Rollout, Vec<Place>) {
+    let (mut moves, mut places, mut staying) = (Vec::new(), Vec::new(), Vec::new());
+    for (place, (movement, record)) in undone.moves.iter().zip(records).enumerate() {
+        let Some(target) = record.and_then(|record| record.target) else { continue };
+        let device = &movement.device;
+        match target.undo {
+            Some(undo) if target.generation == undone.generation => {
+                let mut back =
+                    Move::new(device.clone(), Some(target.version.release), undo.version);
+                back.state = MoveState::Staged;
+                moves.push(back);
+                places.push(place);
+            }
+            _ if target.generation == undone.generation => {
+                staying.push(format!("{device} ran nothing before"));
+            }
+            _ if target.generation > undone.generation => {
+                staying.push(format!("{device} was moved by rollout {}", target.generation));
+            }
+            _ => {}
+        }
+    }
+    let mut revert = Rollout::new(Kind::Revert, actor, now, moves);
+    (revert.state, revert.decided) = (State::Committing, Decided::Everyone);
+    revert.undoes = Some(undone.generation);
+    revert.detail = format!("undoes rollout {}", undone.generation);
+    if !staying.is_empty() {
+        revert.warnings.push(format!("not every device goes back: {}", summarise(staying)));
+    }
+    (revert, places)
+}
+
+/// Whom a device obeys.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Owner {
+    /// This daemon, or none yet.
+    Us,
+    /// The daemon whose backup this one was restored from.
+    Predecessor,
+    Other,
 }
 
 /// What a device needs.
@@ -143,56 +210,56 @@ pub(crate) enum Need {
     Drive,
     /// A new generation, as it has seen the decided one or a later.
     Repair,
-    /// For its rollout to be undone, which the deadline will bring about.
+    /// For a trial to end, which its deadline will bring about.
     Wait,
-    /// An operator, as it obeys another daemon.
-    TakeOver,
+    /// To be taken from the daemon that this one was restored from.
+    Fence,
+    /// To be left on its release, which is later than the one in the restored ledger.
+    Adopt,
+    /// To be treated like any other again, as it has not moved on since the backup.
+    Trust,
+    /// An operator, as it obeys another daemon or is registered twice.
+    Operator,
 }
 
-pub(crate) fn need(controller: &str, target: Option<&Target>, observed: &Observed) -> Need {
-    if !observed.owner.is_empty() && observed.owner != controller {
-        return Need::TakeOver;
+pub(crate) fn need(owner: Owner, record: &Device, seen: &Observed) -> Need {
+    match (owner, record.restored_at, &record.target) {
+        (Owner::Other, ..) => Need::Operator,
+        (Owner::Predecessor, ..) => Need::Fence,
+        (_, Some(backed_up), target) => need_after_restore(backed_up, target.as_ref(), seen),
+        (.., None) => Need::Idle,
+        (.., Some(target)) => need_to_reach(target, seen),
     }
-    let Some(target) = target else { return Need::Idle };
+}
+
+fn need_after_restore(backed_up: Generation, target: Option<&Target>, seen: &Observed) -> Need {
+    let is_behind = seen.generation < backed_up || seen.release.is_none();
+    if is_behind || seen.generation == backed_up && seen.on_trial {
+        Need::Trust
+    } else if seen.on_trial || target.is_some_and(|target| target.confirm_by.is_some()) {
+        Need::Wait
+    } else if seen.release == target.map(|target| target.version.release) {
+        Need::Trust
+    } else {
+        Need::Adopt
+    }
+}
+
+fn need_to_reach(target: &Target, seen: &Observed) -> Need {
     let on_trial = target.confirm_by.is_some();
-    let runs_it = observed.release == Some(target.version.release) && !observed.reverted;
-    match observed.generation.cmp(&target.generation) {
+    let runs_it = seen.release == Some(target.version.release) && !seen.reverted;
+    match seen.generation.cmp(&target.generation) {
         std::cmp::Ordering::Less => Need::Drive,
-        std::cmp::Ordering::Equal if runs_it && (on_trial || !observed.on_trial) => Need::Arrived,
+        std::cmp::Ordering::Equal if runs_it && (on_trial || !seen.on_trial) => Need::Arrived,
         _ if on_trial => Need::Wait,
-        std::cmp::Ordering::Equal if runs_it || observed.reverted => Need::Drive,
+        std::cmp::Ordering::Equal if runs_it || seen.reverted => Need::Drive,
         _ => Need::Repair,
     }
 }
 
-/// Packets counted under one release.
-#[derive(Clone, Copy, Debug, Default)]
-pub(crate) struct Tally {
-    pub all: u64,
-    /// Truncated, malformed or beyond a core's window.
-    pub bad: u64,
-}
-
-impl Tally {
-    fn share(self) -> f64 {
-        self.bad as f64 / self.all.max(1) as f64
-    }
-}
-
-/// Why a canary fails, if it does.
-pub(crate) fn objection(canary: &Canary, before: Tally, watched: Tally) -> Option<String> {
-    if watched.all < canary.min_packets {
-        return Some(format!("saw {} packets, and needs {}", watched.all, canary.min_packets));
-    }
-    let [now, then] = [watched, before].map(|tally| 100.0 * tally.share());
-    (watched.share() > before.share() + canary.tolerance).then(|| {
-        format!("found {now:.1}% of {} packets not ok, against {then:.1}% before", watched.all)
-    })
-}
-
 #[cfg(test)]
 mod tests {
-    use p3_tables::Digest;
+    use p3_tables::{Digest, ReleaseId};
 
     use super::*;
     use crate::Selection;
@@ -201,13 +268,19 @@ mod tests {
         Version { spec: "s".into(), release: ReleaseId(Digest([number; 32])) }
     }
 
+    fn plan_one(request: &Request, record: &Device) -> Result<Rollout, DeployError> {
+        let view = DeviceView { name: "d".into(), record: record.clone(), ..DeviceView::default() };
+        Ok(plan(request, &[view], &Interrupted::default(), SystemTime::UNIX_EPOCH)?.0)
+    }
+
     /// Applies `intents` to a new device; gives what it runs, then what rollbacks would go to.
     fn after(intents: impl IntoIterator<Item = Intent>) -> Result<Vec<u8>, DeployError> {
         let mut record = Device::default();
-        for intent in intents {
-            let subject = Subject { name: "d".into(), record, running: None };
-            record = plan(&Request::new(intent, Selection::default(), "t"), vec![subject])?[0]
-                .decided(Generation(1), None);
+        for (generation, intent) in (1..).map(Generation).zip(intents) {
+            let mut rollout = plan_one(&Request::new(intent, Selection::default(), "t"), &record)?;
+            (rollout.generation, rollout.state) = (generation, State::Succeeded);
+            rollout.decided = Decided::Everyone;
+            record.take_in(&rollout, &rollout.moves[0]);
         }
         let versions: Vec<_> = record.versions().map(|version| version.release.0.0[0]).collect();
         Ok(versions.into_iter().rev().collect())
@@ -235,22 +308,7 @@ mod tests {
         let mut request = Request::new(Intent::Push(version(3)), Selection::default(), "t");
         for (from, allowed) in [(1, true), (2, false)] {
             request.only_moves = Some([(version(from).release, version(3).release)].into());
-            let subject = Subject { name: "d".into(), record: record.clone(), running: None };
-            assert_eq!(plan(&request, vec![subject]).is_ok(), allowed);
+            assert_eq!(plan_one(&request, &record).is_ok(), allowed);
         }
-    }
-
-    #[test]
-    fn a_canary_is_judged_against_its_own_past() {
-        let passes = |before, now| {
-            objection(
-                &Canary::of(1),
-                Tally { all: 1000, bad: before },
-                Tally { all: 1000, bad: now },
-            )
-            .is_none()
-        };
-        assert!(passes(0, 9) && passes(200, 205) && passes(200, 0));
-        assert!(!passes(0, 11) && !passes(200, 215));
     }
 }

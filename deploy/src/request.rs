@@ -22,6 +22,8 @@ pub enum Intent {
     Follow(Version),
     /// To where they are meant to be, under a new generation.
     Repair,
+    /// To the version that they run already, which a restored ledger did not know.
+    Adopt(Version),
 }
 
 impl Intent {
@@ -31,6 +33,7 @@ impl Intent {
             Self::Rollback | Self::RollbackTo(_) => Kind::Rollback,
             Self::Follow(_) => Kind::Follow,
             Self::Repair => Kind::Repair,
+            Self::Adopt(_) => Kind::Adopt,
         }
     }
 }
@@ -39,7 +42,7 @@ impl Intent {
 #[derive(Clone, Copy, Debug)]
 #[non_exhaustive]
 pub struct Canary {
-    /// How many: the first by name.
+    /// How many: the first by name of those whose release changes, healthy ones before others.
     pub devices: usize,
     /// How long to watch them.
     pub watch: Duration,
@@ -53,6 +56,23 @@ impl Canary {
     /// Watches this many devices for 10 s, and allows a rise of one in a hundred.
     pub fn of(devices: usize) -> Self {
         Self { devices, watch: Duration::from_secs(10), tolerance: 0.01, min_packets: 0 }
+    }
+}
+
+/// Devices first parse a sample of their packets with both releases, and compare the results.
+#[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
+pub struct Shadow {
+    /// For how long.
+    pub time: Duration,
+    /// The share of any device's packets, from 0 to 1, that may lose a header or stop being ok.
+    pub tolerance: f64,
+}
+
+impl Shadow {
+    /// Compares for `time`, and allows harm to one packet in a hundred.
+    pub fn lasting(time: Duration) -> Self {
+        Self { time, tolerance: 0.01 }
     }
 }
 
@@ -72,6 +92,12 @@ pub struct Request {
     pub if_running: Option<String>,
     /// Refuses unless each device's move, from and to, is one of these.
     pub only_moves: Option<BTreeSet<(ReleaseId, ReleaseId)>>,
+    /// Changes nothing. With a shadow, that is run and only reports.
+    pub dry_run: bool,
+    /// Goes on without the devices that do not answer. Each is moved when it returns.
+    pub skip_unreachable: bool,
+    /// Compares the releases on real packets first.
+    pub shadow: Option<Shadow>,
     /// Moves some devices first.
     pub canary: Option<Canary>,
     /// Undoes the rollout unless it is confirmed within this time.
@@ -90,6 +116,9 @@ impl Request {
             id: None,
             if_running: None,
             only_moves: None,
+            dry_run: false,
+            skip_unreachable: false,
+            shadow: None,
             canary: None,
             confirm_within: None,
             unasked: false,
@@ -99,7 +128,9 @@ impl Request {
     pub(crate) fn check(&self) -> Result<(), DeployError> {
         const HOUR: Duration = Duration::from_secs(3600);
         let canary = |fault: fn(&Canary) -> bool| self.canary.as_ref().is_some_and(fault);
-        let careful = self.canary.is_some() || self.confirm_within.is_some();
+        let shadow = |fault: fn(&Shadow) -> bool| self.shadow.as_ref().is_some_and(fault);
+        let careful =
+            self.canary.is_some() || self.shadow.is_some() || self.confirm_within.is_some();
         let faults = [
             (
                 self.id
@@ -114,12 +145,20 @@ impl Request {
                 "a canary's tolerance is from 0 to 1",
             ),
             (
+                shadow(|shadow| shadow.time.is_zero() || shadow.time > HOUR),
+                "a shadow's time is above 0 and at most an hour",
+            ),
+            (
+                shadow(|shadow| !(0.0..=1.0).contains(&shadow.tolerance)),
+                "a shadow's tolerance is from 0 to 1",
+            ),
+            (
                 self.confirm_within.is_some_and(|time| time.is_zero() || time > 24 * HOUR),
                 "the time to confirm is above 0 and at most a day",
             ),
             (
                 careful && matches!(self.intent, Intent::Follow(_)),
-                "following takes no canary and no confirmation",
+                "following takes no canary, no shadow and no confirmation",
             ),
         ];
         faults

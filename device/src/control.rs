@@ -7,7 +7,7 @@
 //! | lock | held by | for |
 //! | --- | --- | --- |
 //! | `loading` | a stage | the back end's load, so the staged release is the one loaded last |
-//! | `changing` | a commit, a change of owner, a trial's end | the write to disk and the switch |
+//! | `changing` | a commit, a change of owner, a trial's end, a stage | the disk and the switch |
 //! | `control` | every call | reading or replacing values in memory, never anything slow |
 //!
 //! Only the holder of `changing` replaces the [`DeviceState`]. It works on a copy, and puts that in
@@ -32,6 +32,9 @@ use crate::{Backend, DeviceError, Plane, Software, Storage, lock};
 /// How long a staged release waits to be committed.
 pub const STAGED_LIFE: Duration = Duration::from_secs(60);
 
+/// How often a disk that had no room for a release is tried again.
+const DISK_RETRY: Duration = Duration::from_secs(1);
+
 /// The longest controller id or spec name.
 const LONGEST_NAME: usize = 4096;
 
@@ -47,6 +50,8 @@ struct Control {
     /// Set during a switch, to whether the back end ran the active release when it began. The back
     /// end moves before `state` does, so asking it then could make a healthy device look empty.
     ran_before_switch: Option<bool>,
+    /// The bytes that a stage could not set aside on the disk, and why, for as long as that lasts.
+    no_room: Option<(u64, String)>,
 }
 
 impl Control {
@@ -87,6 +92,13 @@ impl Device {
         clock: impl Fn() -> SystemTime + Send + Sync + 'static,
     ) -> Result<Self, DeviceError> {
         let mut state = DeviceState::load(&storage)?;
+        if state.identity.is_empty() {
+            state.identity = random_id() + &random_id();
+            // A device with a bad disk still parses. The next write that works keeps the identity.
+            if let Err(error) = state.save(&storage) {
+                tracing::warn!(%error, "cannot save the device's identity");
+            }
+        }
         if let Some(trial) = &mut state.trial {
             trial.deadline = trial.deadline.min(clock() + trial.length);
         }
@@ -97,13 +109,15 @@ impl Device {
         plane.swap(program);
         backend.start(program)?;
         let device = Self {
-            instance: format!(
-                "{:016x}",
-                std::hash::BuildHasher::hash_one(&std::hash::RandomState::new(), ())
-            ),
+            instance: random_id(),
             loading: Mutex::default(),
             changing: Mutex::default(),
-            control: Mutex::new(Control { state, staged: None, ran_before_switch: None }),
+            control: Mutex::new(Control {
+                state,
+                staged: None,
+                ran_before_switch: None,
+                no_room: None,
+            }),
             loads: Loads::default(),
             plane,
             backend,
@@ -174,13 +188,33 @@ impl Device {
     pub fn tick(&self) -> Option<Duration> {
         let next_poll = self.backend.poll(&self.plane);
         self.end_lapsed_trial(&lock(&self.changing));
+        let lacked = self.control().no_room.as_ref().map(|(bytes, _)| *bytes);
+        let next_try = lacked.and_then(|bytes| self.reserve(bytes).err()).map(|_| DISK_RETRY);
         let control = self.control();
         let deadlines = control
             .staged
             .iter()
             .map(|staged| staged.expires)
             .chain(control.state.trial.iter().map(|trial| trial.deadline));
-        deadlines.map(|deadline| self.until(deadline)).chain(next_poll).min()
+        deadlines.map(|deadline| self.until(deadline)).chain(next_poll).chain(next_try).min()
+    }
+
+    /// Sets room aside for a state of `bytes`. The device ails for as long as that fails.
+    fn reserve(&self, bytes: u64) -> Result<(), DeviceError> {
+        let _changing = lock(&self.changing);
+        let reserved = self.storage.reserve(bytes).map_err(DeviceError::from);
+        self.control().no_room = reserved.as_ref().err().map(|error| (bytes, error.to_string()));
+        reserved
+    }
+
+    /// What keeps the device from doing its job, if anything does.
+    pub fn ailment(&self) -> Option<String> {
+        self.backend.fault().or_else(|| self.own_ailment(&self.control()))
+    }
+
+    fn own_ailment(&self, control: &Control) -> Option<String> {
+        let interface = Some(lock(&self.plane.interface).1.clone()).filter(|why| !why.is_empty());
+        interface.or_else(|| control.no_room.as_ref().map(|(_, why)| why.clone()))
     }
 
     fn until(&self, deadline: SystemTime) -> Duration {
@@ -213,6 +247,8 @@ impl Device {
             backend: self.backend.name().to_owned(),
             capabilities: Some(self.backend.capabilities()),
             loading: self.loads.releases(),
+            identity: state.identity.clone(),
+            ailment: self.own_ailment(control).unwrap_or_default(),
         }
     }
 
@@ -222,7 +258,13 @@ impl Device {
         self.describe(&self.control())
     }
 
-    /// `DeviceService.Stage`.
+    /// `DeviceService.GetImage`.
+    pub fn image(&self) -> Result<v1::GetImageResponse, DeviceError> {
+        let program = self.control().state.active.clone().ok_or(DeviceError::NoRelease)?;
+        Ok(v1::GetImageResponse { image: program.release().to_image(), spec: program.spec })
+    }
+
+    /// `DeviceService.Stage`. It does everything that can fail, so that the commit will not.
     pub fn stage(&self, request: v1::StageRequest) -> Result<v1::StageResponse, DeviceError> {
         let claim = valid_claim(request.claim)?;
         let held = {
@@ -279,6 +321,8 @@ impl Device {
             None => Parser::new(release),
         };
         let program = Program { spec, parser: parser.into() };
+        let room = self.control().state.room_for(&program, &claim.controller);
+        self.reserve(room).inspect_err(|_| self.timers.notify_one())?;
         let mut control = self.control();
         still_wanted(&control.state, &ticket)?;
         control.staged = Some(Staged { claim, program, expires: (self.clock)() + STAGED_LIFE });
@@ -374,6 +418,11 @@ impl Device {
         }
         Ok(self.status())
     }
+}
+
+/// 64 bits from the system's randomness, which seeds the standard hasher, in hex.
+fn random_id() -> String {
+    format!("{:016x}", std::hash::BuildHasher::hash_one(&std::hash::RandomState::new(), ()))
 }
 
 /// Refuses a claim that is missing or makes no sense.

@@ -83,7 +83,12 @@ impl From<DeviceError> for Status {
             DeviceError::Core { .. } => Code::Unavailable,
             DeviceError::Stale { .. } => Code::Aborted,
             DeviceError::NotStaged | DeviceError::Withdrawn => Code::NotFound,
-            DeviceError::Storage(error) if error.kind() == io::ErrorKind::StorageFull => {
+            DeviceError::Storage(error)
+                if matches!(
+                    error.kind(),
+                    io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded
+                ) =>
+            {
                 Code::ResourceExhausted
             }
             DeviceError::Storage(_)

@@ -18,6 +18,7 @@ mod plane;
 mod ring;
 mod service;
 mod state;
+mod storage;
 mod tap;
 
 pub use backend::{Backend, Fpga, Software};
@@ -27,7 +28,8 @@ pub use live::Live;
 pub use p3_hardware::CoreAddress;
 pub use plane::{Plane, Worker};
 pub use service::{SERVICE_NAME, routes};
-pub use state::{FileStorage, Program, STATE_FORMAT, Storage};
+pub use state::{Program, STATE_FORMAT};
+pub use storage::{FileStorage, Storage};
 
 /// A panic elsewhere leaves plain data as usable as it was.
 fn lock<T>(mutex: &std::sync::Mutex<T>) -> std::sync::MutexGuard<'_, T> {

@@ -98,7 +98,8 @@ async fn run(options: Options, backend: Box<dyn Backend>) -> Result<(), Box<dyn 
     let status = device.status();
     tracing::info!(address = %listener.address(), ?state, spec = status.spec, release = status.release, "listening");
     p3_process::announce_ready();
-    p3_transport::serve(listener, p3dev::routes(device), p3dev::SERVICE_NAME, stop).await?;
+    let (routes, is_well) = (p3dev::routes(device.clone()), || device.ailment().is_none());
+    p3_transport::serve_with_health(listener, routes, p3dev::SERVICE_NAME, is_well, stop).await?;
     drop(live);
     tracing::info!("stopped");
     Ok(())

@@ -105,6 +105,13 @@ impl DeviceService for Service {
         self.0.backend.fault().map_or(Ok(status), |fault| Err(Status::unavailable(fault)))
     }
 
+    async fn get_image(
+        &self,
+        request: Request<v1::GetImageRequest>,
+    ) -> Reply<v1::GetImageResponse> {
+        self.run(request, Role::ReadOnly, |device, _| device.image()).await
+    }
+
     // Parsed packets are counted, and counters decide canaries, so this is for operators.
     async fn parse(&self, request: Request<v1::ParseRequest>) -> Reply<v1::ParseResponse> {
         self.run(request, Role::Operator, parse).await

@@ -1,9 +1,6 @@
 //! What a device keeps across restarts. `docs/formats.md` describes the bytes.
 
-use std::fs::{self, DirBuilder, File};
-use std::io::{self, Write};
-use std::os::unix::fs::DirBuilderExt;
-use std::path::{Path, PathBuf};
+use std::io;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
@@ -11,69 +8,12 @@ use p3_engine::Parser;
 use p3_tables::{ImageError, Release, envelope};
 use serde::{Deserialize, Serialize};
 
-use crate::DeviceError;
+use crate::{DeviceError, Storage};
 
 const MAGIC: &[u8; 8] = b"\x89P3DEV\r\n";
 
 /// The newest format of a device's state that this version reads, and the one that it writes.
 pub const STATE_FORMAT: u32 = 1;
-
-/// Holds a device's state as one value.
-pub trait Storage: Send + Sync {
-    /// What was last saved, if anything.
-    fn load(&self) -> io::Result<Option<Vec<u8>>>;
-    /// Replaces it, durably. After a crash, either the old value or the new one is there.
-    fn save(&self, state: &[u8]) -> io::Result<()>;
-    /// Moves a value that makes no sense out of the way.
-    fn set_aside(&self) -> io::Result<()>;
-}
-
-/// A file in a directory, which it holds locked.
-#[derive(Debug)]
-pub struct FileStorage {
-    directory: File,
-    path: PathBuf,
-}
-
-impl FileStorage {
-    /// Locks `directory`, making it if need be.
-    pub fn open(directory: &Path) -> Result<Self, DeviceError> {
-        let opened = DirBuilder::new()
-            .recursive(true)
-            .mode(0o700)
-            .create(directory)
-            .and_then(|()| File::open(directory));
-        let opened = opened
-            .map_err(|error| io::Error::new(error.kind(), format!("{directory:?}: {error}")))?;
-        match opened.try_lock() {
-            Ok(()) => Ok(Self { directory: opened, path: directory.join("device.state") }),
-            Err(fs::TryLockError::WouldBlock) => Err(DeviceError::Locked(directory.to_owned())),
-            Err(fs::TryLockError::Error(error)) => Err(error.into()),
-        }
-    }
-}
-
-impl Storage for FileStorage {
-    fn load(&self) -> io::Result<Option<Vec<u8>>> {
-        match fs::read(&self.path) {
-            Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
-            read => read.map(Some),
-        }
-    }
-
-    fn save(&self, state: &[u8]) -> io::Result<()> {
-        let draft = self.path.with_extension("new");
-        let mut file = File::create(&draft)?;
-        file.write_all(state)?;
-        file.sync_data()?;
-        fs::rename(&draft, &self.path)?;
-        self.directory.sync_all()
-    }
-
-    fn set_aside(&self) -> io::Result<()> {
-        fs::rename(&self.path, self.path.with_extension("damaged"))
-    }
-}
 
 /// A release that is ready to run.
 #[derive(Clone, Debug)]
@@ -86,6 +26,15 @@ impl Program {
     /// Its tables and names.
     pub fn release(&self) -> &Arc<Release> {
         self.parser.release()
+    }
+
+    /// At least the bytes that it adds to a saved state.
+    fn room(&self) -> u64 {
+        const FRAMING: usize = 64;
+        let release = self.release();
+        let layers = release.layers().iter().map(|layer| layer.encoded());
+        let parts = layers.chain([release.encoded_manifest(), self.spec.as_bytes()]);
+        parts.map(|part| (part.len() + FRAMING) as u64).sum()
     }
 }
 
@@ -108,11 +57,16 @@ pub(crate) struct DeviceState<P = Program> {
     pub trial: Option<Trial<P>>,
     /// Whether the last commit's trial ran out.
     pub reverted: bool,
+    /// Tells this device from any other. It is saved after the rest, where the versions from before
+    /// it do not look.
+    #[serde(skip)]
+    pub identity: String,
 }
 
 impl Default for DeviceState {
     fn default() -> Self {
-        Self { owner: String::new(), generation: 0, active: None, trial: None, reverted: false }
+        let (owner, generation, active, trial, reverted, identity) = Default::default();
+        Self { owner, generation, active, trial, reverted, identity }
     }
 }
 
@@ -132,11 +86,21 @@ impl<P> DeviceState<P> {
             active,
             trial,
             reverted: self.reverted,
+            identity: self.identity,
         })
     }
 }
 
 impl DeviceState {
+    /// At least the bytes that it takes once `claimant` has committed `next` on trial.
+    pub fn room_for(&self, next: &Program, claimant: &str) -> u64 {
+        const OTHER_FIELDS: usize = 256;
+        // A trial that ends before the commit makes its fallback the active program.
+        let fallback = self.trial.iter().flat_map(|trial| &trial.fallback);
+        let before = self.active.iter().chain(fallback).map(Program::room).max();
+        next.room() + before.unwrap_or(0) + (claimant.len() + OTHER_FIELDS) as u64
+    }
+
     pub fn save(&self, storage: &dyn Storage) -> io::Result<()> {
         let Ok(saved) = self.clone().convert(|program| {
             Ok::<Saved, std::convert::Infallible>((
@@ -144,7 +108,8 @@ impl DeviceState {
                 program.release().to_image(),
             ))
         });
-        let file = postcard::to_extend(&saved, envelope::begin(MAGIC, STATE_FORMAT));
+        let file =
+            postcard::to_extend(&(saved, &self.identity), envelope::begin(MAGIC, STATE_FORMAT));
         storage.save(&envelope::seal(file.map_err(io::Error::other)?))
     }
 
@@ -170,7 +135,11 @@ impl DeviceState {
         let program = |(spec, image): Saved| {
             Ok(Program { spec, parser: Parser::new(Release::from_image(&image)?.into()).into() })
         };
-        match postcard::from_bytes::<DeviceState<Saved>>(body?).ok()?.convert(program) {
+        let (mut saved, rest) = postcard::take_from_bytes::<DeviceState<Saved>>(body?).ok()?;
+        if !rest.is_empty() {
+            saved.identity = postcard::from_bytes(rest).ok()?;
+        }
+        match saved.convert(program) {
             Err(newer @ ImageError::Version(_)) => Some(Err(newer.into())),
             other => other.ok().map(Ok),
         }

@@ -4,6 +4,7 @@
 //! Messages gain fields over time, so build them with `..Default::default()`.
 
 mod convert;
+mod outcome;
 
 pub use convert::{duration_from, duration_to};
 

@@ -11,6 +11,9 @@ use crate::StoreError;
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Revision(pub u64);
 
+/// The most writes that etcd takes in one transaction, unless it is told otherwise.
+pub const MOST_WRITES: usize = 128;
+
 /// Writes that happen all together or not at all.
 #[derive(Clone, Debug, Default)]
 #[non_exhaustive]

@@ -1,16 +1,36 @@
 //! The whole ledger as one file. `docs/formats.md` describes the bytes.
+//!
+//! Devices know a ledger by its controller id. A restored ledger takes the id `ORIGINAL+TIME`, with
+//! the time of the restore in milliseconds. It may take devices from any ledger with the same
+//! original and an earlier time, and that one is then refused by them.
 
+use std::collections::BTreeMap;
 use std::ops::ControlFlow;
 use std::path::Path;
+use std::time::SystemTime;
 
 use p3_tables::envelope::{self, take_part};
 
 use crate::backend::Transaction;
+use crate::ledger::{CONTROLLER, decode, device_key, encode};
+use crate::records::{Device, Rollout};
 use crate::{DiskBackend, LEDGER_FORMAT, Ledger, StoreError, disk};
 
 const MAGIC: &[u8; 8] = b"\x89P3BAK\r\n";
 
+/// The original id in a controller id, and the time of the restore, or 0.
+fn lineage(controller: &str) -> (&str, u128) {
+    let (original, time) = controller.split_once('+').unwrap_or((controller, ""));
+    (original, time.parse().unwrap_or(0))
+}
+
 impl Ledger {
+    /// Whether this ledger was restored from the one with the id `other`, or after it.
+    pub fn succeeds(&self, other: &str) -> bool {
+        let (ours, theirs) = (lineage(self.controller()), lineage(other));
+        ours.0 == theirs.0 && ours.1 > theirs.1
+    }
+
     /// Every record, as of one moment.
     pub fn backup(&self) -> Result<Vec<u8>, StoreError> {
         let mut backup = envelope::begin(MAGIC, LEDGER_FORMAT);
@@ -22,28 +42,60 @@ impl Ledger {
         })?;
         Ok(envelope::seal(backup))
     }
+
+    /// The writes that make a ledger, restored at `now`, of what [`backup`](Self::backup) gave.
+    pub fn restored(backup: &[u8], now: SystemTime) -> Result<Transaction, StoreError> {
+        let mut records = read_records(backup)?;
+        let mut devices = BTreeMap::<String, Device>::new();
+        // The keys of devices come first, and those of rollouts are in order of generation.
+        for (key, value) in &records {
+            if let Some(name) = key.strip_prefix("device/") {
+                devices.insert(name.to_owned(), decode(key, value)?);
+            } else if key.starts_with("rollout/") {
+                decode::<Rollout>(key, value)?.apply_to(&mut devices);
+            }
+        }
+        for (name, mut device) in devices {
+            device.restored_at = Some(device.generation().unwrap_or_default());
+            records.extend(encode(&device).map(|value| (device_key(&name), value)));
+        }
+        let before: String = decode(CONTROLLER, records.get(CONTROLLER).ok_or_else(damaged)?)?;
+        let (original, last_restore) = lineage(&before);
+        let now = now.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default().as_millis();
+        let controller = format!("{original}+{}", now.max(last_restore.saturating_add(1)));
+        records.extend(encode(&controller).map(|value| (CONTROLLER.to_owned(), value)));
+        let write = records.into_iter().map(|(key, value)| (key, Some(value))).collect();
+        Ok(Transaction { write, ..Transaction::default() })
+    }
+}
+
+fn damaged() -> StoreError {
+    StoreError::Damaged("the backup is cut off, is no backup, or".to_owned())
+}
+
+fn read_records(backup: &[u8]) -> Result<BTreeMap<String, Vec<u8>>, StoreError> {
+    let (format, body) = envelope::open(MAGIC, backup).ok_or_else(damaged)?;
+    if format > LEDGER_FORMAT {
+        return Err(StoreError::Newer("the backup".to_owned(), format));
+    }
+    let (mut body, mut records) = (body.ok_or_else(damaged)?, BTreeMap::new());
+    while !body.is_empty() {
+        let key = take_part(&mut body).and_then(|key| String::from_utf8(key.to_vec()).ok());
+        let (key, value) = key.zip(take_part(&mut body)).ok_or_else(damaged)?;
+        records.insert(key, value.to_vec());
+    }
+    Ok(records)
 }
 
 impl DiskBackend {
     /// Makes a ledger in `directory`, which must hold none, from what [`Ledger::backup`] gave.
     pub fn restore(directory: &Path, backup: &[u8]) -> Result<(), StoreError> {
-        let damaged = || StoreError::Damaged("the backup is cut off, is no backup, or".to_owned());
-        let (format, body) = envelope::open(MAGIC, backup).ok_or_else(damaged)?;
-        if format > LEDGER_FORMAT {
-            return Err(StoreError::Newer("the backup".to_owned(), format));
-        }
-        let mut body = body.ok_or_else(damaged)?;
-        let mut records = Transaction::default();
-        while !body.is_empty() {
-            let key = take_part(&mut body)
-                .and_then(|key| String::from_utf8(key.to_vec()).ok())
-                .ok_or_else(damaged)?;
-            records.write.push((key, Some(take_part(&mut body).ok_or_else(damaged)?.to_vec())));
-        }
-        let _lock = disk::claim(directory)?;
+        let records = Ledger::restored(backup, SystemTime::now())?;
+        let _lock = disk::lock(directory)?;
         if directory.join(disk::FILE).try_exists()? {
             return Err(StoreError::NotEmpty(directory.to_owned()));
         }
+        disk::claim_format(directory)?;
         disk::create(directory, records)
     }
 }

@@ -19,7 +19,7 @@ use crate::StoreError;
 use crate::backend::{Backend, Revision, Transaction, Visitor};
 
 /// The newest format of ledgers and backups that this version reads, and the one that it writes.
-pub const LEDGER_FORMAT: u32 = 1;
+pub const LEDGER_FORMAT: u32 = 2;
 
 const RECORDS: TableDefinition<'_, &str, (u64, &[u8])> = TableDefinition::new("records");
 const REVISION: TableDefinition<'_, (), u64> = TableDefinition::new("revision");
@@ -54,8 +54,8 @@ fn failure(error: impl Into<redb::Error>) -> StoreError {
     }
 }
 
-/// Locks `directory`, making it if need be, and checks its format before anything is written.
-pub(crate) fn claim(directory: &Path) -> Result<File, StoreError> {
+/// Locks `directory`, making it if need be.
+pub(crate) fn lock(directory: &Path) -> Result<File, StoreError> {
     let failed = |error: io::Error| StoreError::Io(format!("{directory:?}: {error}"));
     DirBuilder::new().recursive(true).mode(0o700).create(directory).map_err(failed)?;
     let lock = File::open(directory).map_err(failed)?;
@@ -63,25 +63,32 @@ pub(crate) fn claim(directory: &Path) -> Result<File, StoreError> {
         fs::TryLockError::WouldBlock => StoreError::Locked(directory.to_owned()),
         fs::TryLockError::Error(error) => failed(error),
     })?;
+    Ok(lock)
+}
+
+/// Checks the format of `directory` before anything is written. An older format is raised to ours:
+/// its records read as they are, but the version that wrote them would misread ours.
+pub(crate) fn claim_format(directory: &Path) -> Result<(), StoreError> {
     let path = directory.join("format");
+    let failed = |error: io::Error| StoreError::Io(format!("{path:?}: {error}"));
     match fs::read_to_string(&path) {
         Ok(text) => match text.trim().parse() {
-            Ok(1..=LEDGER_FORMAT) => {}
+            Ok(LEDGER_FORMAT) => return Ok(()),
+            Ok(1..LEDGER_FORMAT) => {}
             Ok(newer @ 1..) => {
                 return Err(StoreError::Newer(format!("the ledger in {directory:?}"), newer));
             }
             _ => return Err(StoreError::Damaged(format!("{path:?}"))),
         },
-        Err(error) if error.kind() == io::ErrorKind::NotFound => {
-            let draft = path.with_extension("new");
-            let mut file = File::create(&draft).map_err(failed)?;
-            writeln!(file, "{LEDGER_FORMAT}")?;
-            file.sync_all()?;
-            fs::rename(draft, path)?;
-        }
+        Err(error) if error.kind() == io::ErrorKind::NotFound => {}
         Err(error) => return Err(failed(error)),
     }
-    Ok(lock)
+    let draft = path.with_extension("new");
+    let mut file = File::create(&draft).map_err(failed)?;
+    writeln!(file, "{LEDGER_FORMAT}")?;
+    file.sync_all()?;
+    fs::rename(draft, &path)?;
+    Ok(File::open(directory)?.sync_all()?)
 }
 
 /// Makes the database under another name and then moves it in, so a crash never leaves half of one.
@@ -97,7 +104,8 @@ pub(crate) fn create(directory: &Path, records: Transaction) -> Result<(), Store
 impl DiskBackend {
     /// Opens the ledger in `directory`, or starts one there.
     pub fn open(directory: &Path) -> Result<Self, StoreError> {
-        let (lock, path) = (claim(directory)?, directory.join(FILE));
+        let (lock, path) = (lock(directory)?, directory.join(FILE));
+        claim_format(directory)?;
         if !path.try_exists()? {
             create(directory, Transaction::default())?;
         }
@@ -153,7 +161,11 @@ impl Shared {
         *slot = None;
         self.failed.fetch_max(failed.0, Ordering::Relaxed);
         drop(slot);
-        self.database().err().filter(|error| matches!(error, StoreError::InDoubt)).unwrap_or(error)
+        // Only a ledger that opens again without the commit shows that it was not made.
+        if failed != Revision::default() && self.database().is_err() {
+            return StoreError::InDoubt(error.to_string());
+        }
+        error
     }
 
     /// A commit that reported failure may turn out to be there, if only its last flush failed. What
@@ -166,14 +178,15 @@ impl Shared {
             database.begin_read().map_err(failure)?.open_table(REVISION).map_err(failure)?;
         let revision = counter.get(()).map_err(failure)?.map_or(0, |stored| stored.value());
         if (1..=revision).contains(&self.failed.load(Ordering::Relaxed)) {
-            return Err(StoreError::InDoubt);
+            return Err(StoreError::Shut);
         }
         self.failed.store(0, Ordering::Relaxed);
         Ok(Arc::new(database))
     }
 }
 
-/// Commits those of `transactions` whose expectations hold. `reached` gets the last revision tried.
+/// Commits those of `transactions` whose expectations hold. `reached` gets the last revision tried,
+/// once the commit has begun.
 fn apply(
     database: &Database,
     transactions: &[&Transaction],
@@ -181,7 +194,7 @@ fn apply(
 ) -> Result<Vec<Outcome>, redb::Error> {
     let writing = database.begin_write()?;
     let mut outcomes = Vec::new();
-    {
+    let last = {
         let (mut records, mut counter) =
             (writing.open_table(RECORDS)?, writing.open_table(REVISION)?);
         let mut revision = counter.get(())?.map_or(0, |stored| stored.value());
@@ -194,16 +207,19 @@ fn apply(
                 }
             }
             revision += 1;
-            *reached = Revision(revision);
             for (key, value) in &transaction.write {
                 match value {
                     Some(value) => records.insert(key.as_str(), (revision, value.as_slice()))?,
                     None => records.remove(key.as_str())?,
                 };
             }
-            outcomes.push(Ok(*reached));
+            outcomes.push(Ok(Revision(revision)));
         }
         counter.insert((), revision)?;
+        Revision(revision)
+    };
+    if outcomes.iter().any(Result::is_ok) {
+        *reached = last;
     }
     writing.commit()?;
     Ok(outcomes)

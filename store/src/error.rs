@@ -23,9 +23,12 @@ pub enum StoreError {
     /// There is no room. Nothing was written.
     #[error("the ledger cannot be written: the disk is full")]
     Full,
-    /// A write that the disk reported as failed is there all the same.
-    #[error("a write that the disk reported as failed is in the ledger; restart p3d to take it up")]
-    InDoubt,
+    /// A write failed for this reason, but it may be there all the same.
+    #[error("the disk reported a write to the ledger as failed ({0}), but it may have been made")]
+    InDoubt(String),
+    /// An earlier write is in doubt. Nothing was written.
+    #[error("the ledger is shut, as an earlier write to it is in doubt; restart p3d")]
+    Shut,
     /// What is stored makes no sense.
     #[error("{0} is damaged")]
     Damaged(String),

@@ -3,16 +3,16 @@
 //! | key | value |
 //! | --- | --- |
 //! | `controller` | the id that devices know this ledger by |
-//! | `device/NAME` | a [`Device`] |
+//! | `device/NAME` | a [`Device`], less the rollouts that came after it was written |
 //! | `rollout/GENERATION` | a [`Rollout`]; the number has 20 digits |
 //! | `request/ID` | the generation of the rollout with that request id |
 //! | `release/SPEC@ID` | a [`Release`](crate::records::Release) |
 //! | `head/SPEC` | a [`Head`](crate::records::Head) |
 //! | `blob/HASH` | a manifest, a layer or a piece of source, as bytes |
 
-use std::collections::{HashMap, HashSet};
+use std::collections::{BTreeMap, HashMap, HashSet};
 use std::ops::ControlFlow;
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Arc, Mutex, Weak};
 
 use p3_tables::ReleaseId;
@@ -22,7 +22,13 @@ use tokio::sync::{Notify, RwLock};
 
 use crate::StoreError;
 use crate::backend::{Backend, Revision, Transaction};
-use crate::records::{self, Device, Generation, Rollout, Version};
+use crate::records::{self, Decided, Device, Generation, Rollout, Version};
+
+pub(crate) const CONTROLLER: &str = "controller";
+
+pub(crate) fn device_key(name: &str) -> String {
+    format!("device/{name}")
+}
 
 pub(crate) fn rollout_key(generation: Generation) -> String {
     format!("rollout/{:020}", generation.0)
@@ -50,22 +56,24 @@ pub struct Change {
 }
 
 impl Change {
-    /// Writes a device's record, or with `None` removes it, if it is still at `read`.
-    pub fn device(
-        &mut self,
-        name: &str,
-        read: Option<Revision>,
-        record: Option<&Device>,
-    ) -> &mut Self {
-        let key = format!("device/{name}");
-        self.needs.extend(record.and_then(|record| Some(record.target.as_ref()?.version.clone())));
-        self.transaction.expect.push((key.clone(), read));
-        self.transaction.write.push((key, record.and_then(encode)));
+    /// Writes a device's first record, unless the name is taken.
+    pub fn new_device(&mut self, name: &str, record: &Device) -> &mut Self {
+        self.transaction.expect.push((device_key(name), None));
+        self.device(name, Some(record))
+    }
+
+    /// Writes a device's record, or with `None` removes it.
+    pub fn device(&mut self, name: &str, record: Option<&Device>) -> &mut Self {
+        self.transaction.write.push((device_key(name), record.and_then(encode)));
         self
     }
 
     /// Writes a rollout's record.
     pub fn rollout(&mut self, rollout: &Rollout) -> &mut Self {
+        if rollout.decided != Decided::Nobody && !rollout.state.is_final() {
+            let versions: HashSet<_> = rollout.moves.iter().map(|movement| &movement.to).collect();
+            self.needs.extend(versions.into_iter().cloned());
+        }
         self.transaction.write.push((rollout_key(rollout.generation), encode(rollout)));
         let request = rollout.request.iter().map(|request| format!("request/{}", request.id));
         self.transaction.write.extend(request.map(|key| (key, encode(&rollout.generation))));
@@ -77,6 +85,9 @@ impl Change {
 pub struct Ledger {
     pub(crate) backend: Arc<dyn Backend>,
     controller: String,
+    /// Set once a write is in doubt. What the daemon believes may then differ from what is stored,
+    /// so nothing more is written until a restart has read the ledger afresh.
+    is_shut: AtomicBool,
     /// A sweep holds this alone, so that nothing comes to depend on what it is about to drop.
     pub(crate) sweeping: RwLock<()>,
     pub(crate) sequence: AtomicU64,
@@ -91,13 +102,14 @@ impl Ledger {
         let mut ledger = Self {
             backend,
             controller: String::new(),
+            is_shut: AtomicBool::new(false),
             sweeping: RwLock::default(),
             sequence: AtomicU64::default(),
             loaded: Mutex::default(),
             writes: AtomicU64::default(),
             written: Notify::new(),
         };
-        let key = "controller".to_owned();
+        let key = CONTROLLER.to_owned();
         let known = ledger.get::<String>(&key)?;
         ledger.controller =
             known.clone().unwrap_or_else(|| format!("{:016x}{:016x}", fastrand::u64(..), unique()));
@@ -121,7 +133,12 @@ impl Ledger {
     }
 
     pub(crate) async fn commit(&self, transaction: Transaction) -> Result<Revision, StoreError> {
-        let revision = self.backend.commit(transaction).await?;
+        if self.is_shut.load(Ordering::Relaxed) {
+            return Err(StoreError::Shut);
+        }
+        let revision = self.backend.commit(transaction).await.inspect_err(|error| {
+            self.is_shut.fetch_or(matches!(error, StoreError::InDoubt(_)), Ordering::Relaxed);
+        })?;
         self.writes.fetch_add(1, Ordering::Relaxed);
         self.written.notify_one();
         Ok(revision)
@@ -175,9 +192,24 @@ impl Ledger {
         Ok(all)
     }
 
-    /// Every device's name, revision and record.
-    pub fn devices(&self) -> Result<Vec<(String, Revision, Device)>, StoreError> {
-        self.all("device/")
+    /// The devices' records as they were last written.
+    pub(crate) fn written_devices(&self) -> Result<BTreeMap<String, Device>, StoreError> {
+        Ok(self.all("device/")?.into_iter().map(|(name, _, record)| (name, record)).collect())
+    }
+
+    /// Every device by its name, with all the rollouts in the history taken in.
+    pub fn devices(&self) -> Result<BTreeMap<String, Device>, StoreError> {
+        let mut devices = self.written_devices()?;
+        // A scan goes from the newest down, and a large fleet's history is too much to hold at once.
+        let mut keys = Vec::new();
+        self.backend.scan("rollout/", "rollout/~", &mut |key, _, _| {
+            keys.push(key.to_owned());
+            ControlFlow::Continue(())
+        })?;
+        for key in keys.iter().rev() {
+            self.get::<Rollout>(key)?.inspect(|rollout| rollout.apply_to(&mut devices));
+        }
+        Ok(devices)
     }
 
     /// Up to `limit` of the rollouts below `before` that `wanted` picks, the newest first.
@@ -207,14 +239,14 @@ impl Ledger {
         self.get(&format!("request/{id}"))?.map_or(Ok(None), |generation| self.rollout(generation))
     }
 
-    /// Makes `change`, durably, and gives the revision that its records now have.
-    pub async fn apply(&self, change: Change) -> Result<Revision, StoreError> {
+    /// Makes `change`, durably.
+    pub async fn apply(&self, change: Change) -> Result<(), StoreError> {
         let _no_sweep = self.sweeping.read().await;
         for version in &change.needs {
             self.read(&release_key(version), |_| ())?
                 .ok_or(StoreError::NoRelease(version.release))?;
         }
-        self.commit(change.transaction).await
+        self.commit(change.transaction).await.map(drop)
     }
 }
 

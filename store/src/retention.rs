@@ -4,9 +4,9 @@ use std::collections::{HashMap, HashSet};
 use std::ops::ControlFlow;
 use std::sync::atomic::Ordering;
 
-use crate::backend::Transaction;
-use crate::ledger::{decode, release_key};
-use crate::records::{Rollout, Version};
+use crate::backend::{MOST_WRITES, Transaction};
+use crate::ledger::{decode, device_key, encode, release_key};
+use crate::records::{Device, Rollout, Version};
 use crate::releases::blob_key;
 use crate::{Ledger, StoreError};
 
@@ -47,7 +47,7 @@ impl Ledger {
     pub async fn sweep(&self, retention: Retention) -> Result<usize, StoreError> {
         let _alone = self.sweeping.write().await;
         let (devices, heads) = (self.devices()?, self.heads()?);
-        let in_use = devices.iter().flat_map(|(.., device)| device.versions());
+        let in_use = devices.values().flat_map(Device::versions);
         let in_use: HashSet<&Version> =
             in_use.chain(heads.iter().map(|head| &head.version)).collect();
         let mut newer = HashMap::<String, usize>::new();
@@ -66,14 +66,20 @@ impl Ledger {
                 blobs.remove(&digest);
             }
         }
+        let old_rollouts = self.old_rollouts(retention.rollouts.max(10 * devices.len()))?;
+        let mut writes = Vec::new();
+        if !old_rollouts.is_empty() {
+            // What those rollouts decided must be in the devices' own records before they go.
+            let written = self.written_devices()?;
+            let behind = devices.iter().filter(|(name, now)| written.get(*name) != Some(now));
+            writes.extend(behind.map(|(name, now)| (device_key(name), encode(now))));
+        }
         let releases = dropped.iter().map(|release| release_key(&release.version));
-        let keys = releases
-            .chain(blobs.into_iter().map(blob_key))
-            .chain(self.old_rollouts(retention.rollouts.max(10 * devices.len()))?);
-        let transaction =
-            Transaction { write: keys.map(|key| (key, None)).collect(), ..Transaction::default() };
-        if !transaction.write.is_empty() {
-            self.commit(transaction).await?;
+        let keys = releases.chain(blobs.into_iter().map(blob_key)).chain(old_rollouts);
+        writes.extend(keys.map(|key| (key, None)));
+        // In this order, the ledger is whole after any number of the writes.
+        for some in writes.chunks(MOST_WRITES) {
+            self.commit(Transaction { write: some.to_vec(), ..Transaction::default() }).await?;
         }
         Ok(devices.len())
     }
@@ -88,8 +94,8 @@ impl Ledger {
                 && let Ok(rollout) = decode::<Rollout>(key, value)
                 && rollout.state.is_final()
             {
-                keys.push(key.to_owned());
                 keys.extend(rollout.request.map(|request| format!("request/{}", request.id)));
+                keys.push(key.to_owned());
             }
             ControlFlow::Continue(())
         })?;

@@ -1,5 +1,8 @@
 //! Rollouts to many devices, which share one process and each have a port and a state of their own.
 
+use std::fs::{self, File};
+use std::io::{self, Write};
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use futures_util::{StreamExt, stream};
@@ -9,7 +12,7 @@ use p3_testkit::process::{Running, memory};
 use p3_testkit::site::Site;
 use p3_testkit::specs::large;
 use p3_transport::Listener;
-use p3dev::{Device, FileStorage, Storage};
+use p3dev::{Device, FileStorage};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
 use crate::saves::{bare_call, bare_write};
@@ -38,11 +41,16 @@ pub async fn host(devices: usize) {
 
 /// The bytes that have crossed the loopback interface.
 fn loopback_bytes() -> f64 {
-    std::fs::read_to_string("/sys/class/net/lo/statistics/tx_bytes")
-        .unwrap()
-        .trim()
-        .parse()
-        .unwrap()
+    fs::read_to_string("/sys/class/net/lo/statistics/tx_bytes").unwrap().trim().parse().unwrap()
+}
+
+/// Replaces a file in `folder` durably, in the usual way.
+fn replace_file(folder: &Path, bytes: &[u8]) -> io::Result<()> {
+    let mut draft = File::create(folder.join("draft"))?;
+    draft.write_all(bytes)?;
+    draft.sync_data()?;
+    fs::rename(folder.join("draft"), folder.join("file"))?;
+    File::open(folder)?.sync_all()
 }
 
 async fn on_each<T, F: Future<Output = ()>>(
@@ -84,9 +92,8 @@ pub async fn rollouts() {
             .map(|address| p3_transport::connect(&address.parse().unwrap(), None))
             .collect();
         let stores: Vec<_> = (0..count)
-            .map(|number| {
-                Arc::new(FileStorage::open(&site.path(&format!("floor{number}"))).unwrap())
-            })
+            .map(|number| site.path(&format!("floor{number}")))
+            .inspect(|folder| fs::create_dir(folder).unwrap())
             .collect();
         let ledger = DiskBackend::open(&site.path("floor")).unwrap();
 
@@ -145,10 +152,12 @@ pub async fn rollouts() {
             let bare = async {
                 on_each(&channels, bare_call).await;
                 bare_write(&ledger).await;
-                let commit = async |(channel, store): (_, &Arc<FileStorage>)| {
+                let commit = async |(channel, store): (_, &PathBuf)| {
                     let (store, image) = (store.clone(), image.clone());
                     bare_call(channel).await;
-                    tokio::task::spawn_blocking(move || store.save(&image).unwrap()).await.unwrap();
+                    tokio::task::spawn_blocking(move || replace_file(&store, &image).unwrap())
+                        .await
+                        .unwrap();
                 };
                 on_each(channels.iter().zip(&stores), commit).await;
                 bare_write(&ledger).await;

@@ -16,7 +16,7 @@ pub use connect::{connect, describe};
 pub use error::TransportError;
 pub use listen::Listener;
 pub use peer::{Peer, Role};
-pub use serve::{connect_in_process, serve};
+pub use serve::{connect_in_process, serve, serve_with_health};
 pub use tls::{Tls, TlsOptions};
 
 /// Open connections to one server. Further ones wait to be accepted.

@@ -19,6 +19,9 @@ use crate::{Listener, MAX_STREAMS, Peer, TransportError};
 /// How long calls in progress get to end, once a server is told to stop.
 const GRACE: Duration = Duration::from_secs(2);
 
+/// How often a server that can be unwell is asked whether it is.
+const CHECKUP: Duration = Duration::from_millis(250);
+
 /// Serves `routes`, which hold the service called `name`, until `stop` is cancelled.
 pub async fn serve(
     listener: Listener,
@@ -26,9 +29,46 @@ pub async fn serve(
     name: &str,
     stop: CancellationToken,
 ) -> Result<(), TransportError> {
+    serve_and_report(listener, routes, name, None::<fn() -> bool>, stop).await
+}
+
+/// As [`serve`], and health checks get `NOT_SERVING` while `is_well` gives false.
+pub async fn serve_with_health(
+    listener: Listener,
+    routes: Routes,
+    name: &str,
+    is_well: impl Fn() -> bool,
+    stop: CancellationToken,
+) -> Result<(), TransportError> {
+    serve_and_report(listener, routes, name, Some(is_well), stop).await
+}
+
+async fn serve_and_report(
+    listener: Listener,
+    routes: Routes,
+    name: &str,
+    is_well: Option<impl Fn() -> bool>,
+    stop: CancellationToken,
+) -> Result<(), TransportError> {
     let failed = |error: &dyn std::error::Error| TransportError::Serve(error.to_string());
     let (health, health_service) = tonic_health::server::health_reporter();
-    health.set_service_status(name, ServingStatus::Serving).await;
+    let report = async |well: bool| {
+        let status = if well { ServingStatus::Serving } else { ServingStatus::NotServing };
+        health.set_service_status("", status).await;
+        health.set_service_status(name, status).await;
+    };
+    let mut was_well = is_well.as_ref().is_none_or(|is_well| is_well());
+    report(was_well).await;
+    let check_up = async {
+        let Some(is_well) = is_well else { return std::future::pending().await };
+        loop {
+            tokio::time::sleep(CHECKUP).await;
+            if is_well() != was_well {
+                was_well = !was_well;
+                report(was_well).await;
+            }
+        }
+    };
     let reflection = || {
         tonic_reflection::server::Builder::configure()
             .register_encoded_file_descriptor_set(p3_proto::DESCRIPTORS)
@@ -50,10 +90,11 @@ pub async fn serve(
             stop.cancelled(),
         );
     let accept_until_stopped = async {
-        stop.run_until_cancelled(listener.accept_all(sender)).await;
-        for service in ["", name] {
-            health.set_service_status(service, ServingStatus::NotServing).await;
+        tokio::select! {
+            _ = stop.run_until_cancelled(listener.accept_all(sender)) => {}
+            () = check_up => {}
         }
+        report(false).await;
         tokio::time::sleep(GRACE).await;
     };
     tokio::select! {

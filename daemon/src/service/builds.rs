@@ -7,7 +7,7 @@ use p3_store::records::{self, Version};
 use tonic::Status;
 
 use super::{MOST_BUILDS, Service};
-use crate::convert::{self, store_error};
+use crate::convert::{self, deploy_error, store_error};
 use crate::spec::Built;
 
 /// Files in one call to build.
@@ -37,6 +37,23 @@ pub(super) fn check_files(files: &[v1::SourceFile]) -> Result<(), Status> {
 }
 
 impl Service {
+    /// Builds, and if the request says so, waits until the spec's followers run the release.
+    pub(super) async fn build_and_wait(
+        &self,
+        request: v1::BuildRequest,
+    ) -> Result<v1::BuildReport, Status> {
+        let waits = request.wait;
+        let report = self.build_spec(request).await?;
+        if waits
+            && report.case_errors.is_empty()
+            && let Ok(release) = report.release.parse()
+        {
+            let version = Version { spec: report.spec.clone(), release };
+            self.daemon.fleet.until_followed(&version).await.map_err(deploy_error)?;
+        }
+        Ok(report)
+    }
+
     pub(super) async fn build_spec(
         &self,
         request: v1::BuildRequest,
@@ -47,7 +64,7 @@ impl Service {
             ))
         };
         let permit = self.builds.clone().try_acquire_owned().map_err(full)?;
-        let v1::BuildRequest { spec, sources: files } = request;
+        let v1::BuildRequest { spec, sources: files, .. } = request;
         let Some(root) = files.first().map(|file| file.path.clone()) else {
             return self.builder.build(spec).await;
         };

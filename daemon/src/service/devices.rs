@@ -51,8 +51,12 @@ impl Service {
                 "local is part of the daemon, and cannot be removed",
             ));
         }
-        self.daemon.fleet.remove_device(&request.name).await.map_err(deploy_error)?;
-        Ok(v1::RemoveDeviceResponse {})
+        let last = self.daemon.fleet.remove_device(&request.name).await.map_err(deploy_error)?;
+        let reverts_at = last.record.target.as_ref().and_then(|target| target.confirm_by);
+        Ok(v1::RemoveDeviceResponse {
+            device: Some(convert::device(&last)),
+            reverts_at: reverts_at.map(Into::into),
+        })
     }
 
     pub(super) fn devices(&self, picked: &str) -> Result<Vec<v1::Device>, Status> {

@@ -99,7 +99,7 @@ impl Service {
         &self,
         request: &Request,
     ) -> Result<BTreeSet<(ReleaseId, ReleaseId)>, Status> {
-        let plan = self.daemon.fleet.dry_run(request).await.map_err(deploy_error)?;
+        let plan = self.daemon.fleet.preview(request).await.map_err(deploy_error)?;
         let mut proved = BTreeSet::new();
         for movement in &plan.moves {
             let refuse = |why: String| {

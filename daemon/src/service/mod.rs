@@ -56,7 +56,7 @@ fn admit<T>(request: Request<T>, role: Role) -> Result<(T, String), Status> {
 #[tonic::async_trait]
 impl ControlService for Service {
     async fn build(&self, request: Request<v1::BuildRequest>) -> Reply<v1::BuildReport> {
-        self.build_spec(admit(request, Operator)?.0).await.map(Response::new)
+        self.build_and_wait(admit(request, Operator)?.0).await.map(Response::new)
     }
 
     async fn list_releases(
@@ -153,6 +153,10 @@ impl ControlService for Service {
 
     async fn confirm(&self, request: Request<v1::ConfirmRequest>) -> Reply<v1::Rollout> {
         self.give_verdict(admit(request, Operator)?).await.map(Response::new)
+    }
+
+    async fn abort(&self, request: Request<v1::AbortRolloutRequest>) -> Reply<v1::Rollout> {
+        self.abort_rollout(admit(request, Operator)?).await.map(Response::new)
     }
 
     async fn list_rollouts(

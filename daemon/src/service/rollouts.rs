@@ -1,8 +1,10 @@
-//! Push, rollback, follow, confirm and the history.
+//! Push, rollback, follow, confirm, abort and the history.
 
-use p3_deploy::{Canary, Intent, Request, Selection};
+use std::collections::BTreeMap;
+
+use p3_deploy::{Canary, Intent, Request, Selection, Shadow};
 use p3_proto::{duration_from, v1};
-use p3_store::records::{Generation, RequestId, Rollout, Version};
+use p3_store::records::{Generation, RequestId, Rollout, State, Version};
 use p3_tables::Digest;
 use prost::Message;
 use tonic::{Code, Status};
@@ -46,6 +48,22 @@ fn canary(asked: v1::Canary) -> Canary {
     canary
 }
 
+fn shadow(asked: v1::Shadow) -> Shadow {
+    let mut shadow = Shadow::lasting(asked.time.map(duration_from).unwrap_or_default());
+    shadow.tolerance = asked.tolerance.unwrap_or(shadow.tolerance);
+    shadow
+}
+
+/// A rollout's number, where 0 stands for none.
+fn generation(number: u64) -> Option<Generation> {
+    (number > 0).then_some(Generation(number))
+}
+
+/// The reply to a call that stopped a rollout. One that failed for that reason is what was asked.
+fn stopped(done: &Rollout) -> Result<v1::Rollout, Status> {
+    if done.state == State::Failed { Ok(convert::rollout(done)) } else { convert::outcome(done) }
+}
+
 impl Service {
     /// `intent` is worked out only for a call that is no repeat: the spec may have changed since.
     async fn roll_out(
@@ -68,21 +86,23 @@ impl Service {
             (!options.if_running.is_empty()).then(|| id_prefix(&options.if_running)).transpose()?;
         (request.id, request.canary, request.confirm_within) =
             (id, options.canary.map(canary), options.confirm_within.map(duration_from));
+        (request.dry_run, request.skip_unreachable) = (options.dry_run, options.skip_unreachable);
+        request.shadow = options.shadow.map(shadow);
         if options.require_same {
             request.only_moves = Some(self.harmless_moves(&request).await?);
         }
-        let done = if options.dry_run {
-            fleet.dry_run(&request).await
-        } else {
-            fleet.roll_out(request).await
-        };
-        convert::outcome(&done.map_err(deploy_error)?)
+        let mut done = fleet.roll_out(request).await.map_err(deploy_error)?;
+        if done.state == State::Planned {
+            // A dry run with a shadow needed a number to stage under, but the history has none.
+            done.generation = Generation::default();
+        }
+        convert::outcome(&done)
     }
 
     /// A watched spec as it is saved now, or a sent one as it was last sent.
     async fn current(&self, spec: &str) -> Result<Version, Status> {
         let report = match self
-            .build_spec(v1::BuildRequest { spec: spec.to_owned(), sources: Vec::new() })
+            .build_spec(v1::BuildRequest { spec: spec.to_owned(), ..Default::default() })
             .await
         {
             Err(missing) if missing.code() == Code::NotFound => {
@@ -169,15 +189,20 @@ impl Service {
         &self,
         (request, actor): (v1::ConfirmRequest, String),
     ) -> Result<v1::Rollout, Status> {
-        let generation = (request.generation > 0).then_some(Generation(request.generation));
-        convert::outcome(
-            &self
-                .daemon
-                .fleet
-                .confirm(generation, request.reject, actor)
-                .await
-                .map_err(deploy_error)?,
-        )
+        let (fleet, generation) = (&self.daemon.fleet, generation(request.generation));
+        if request.reject {
+            stopped(&fleet.reject(generation, actor).await.map_err(deploy_error)?)
+        } else {
+            convert::outcome(&fleet.confirm(generation, actor).await.map_err(deploy_error)?)
+        }
+    }
+
+    pub(super) async fn abort_rollout(
+        &self,
+        (request, actor): (v1::AbortRolloutRequest, String),
+    ) -> Result<v1::Rollout, Status> {
+        let aborted = self.daemon.fleet.abort(generation(request.generation), actor).await;
+        stopped(&aborted.map_err(deploy_error)?)
     }
 
     pub(super) fn history(
@@ -185,34 +210,26 @@ impl Service {
         request: &v1::ListRolloutsRequest,
     ) -> Result<v1::ListRolloutsResponse, Status> {
         let limit = if request.limit == 0 { 100 } else { request.limit.min(1000) as usize };
-        let involves = |rollout: &Rollout| {
-            request.device.is_empty()
-                || rollout.moves.iter().any(|movement| movement.device == request.device)
+        let (before, id) = (generation(request.before), request.request_id.as_str());
+        let is_wanted = |rollout: &Rollout| {
+            let is_named = match id {
+                "" => before.is_none_or(|before| rollout.generation < before),
+                id => rollout.request.as_ref().is_some_and(|request| request.id == id),
+            };
+            is_named && (request.device.is_empty() || rollout.place_of(&request.device).is_some())
         };
-        let stored = match request.request_id.as_str() {
-            "" => self.daemon.ledger.rollouts(
-                (request.before > 0).then_some(Generation(request.before)),
-                limit,
-                involves,
-            ),
-            id => self
-                .daemon
-                .ledger
-                .requested(id)
-                .map(|found| found.into_iter().filter(involves).collect()),
+        // The ledger lacks a rollout that is not yet decided, and the progress of one that is. Those
+        // are read first, so that one which ends meanwhile is not missed.
+        let (running, ledger) = (self.daemon.fleet.unfinished(), &self.daemon.ledger);
+        let stored = match id {
+            "" => ledger.rollouts(before, limit, is_wanted),
+            id => ledger.requested(id).map(Vec::from_iter),
         };
-        // The ledger has an unfinished rollout's state, but not its devices' progress.
-        let unfinished = self.daemon.fleet.unfinished();
-        let freshest = |stored: &Rollout| {
-            convert::rollout(
-                unfinished
-                    .iter()
-                    .find(|open| open.generation == stored.generation)
-                    .unwrap_or(stored),
-            )
-        };
-        Ok(v1::ListRolloutsResponse {
-            rollouts: stored.map_err(store_error)?.iter().map(freshest).collect(),
-        })
+        let (ended, open): (Vec<_>, Vec<_>) =
+            stored.map_err(store_error)?.into_iter().partition(|rollout| rollout.state.is_final());
+        let freshest_last = open.into_iter().chain(running).chain(ended).filter(is_wanted);
+        let all: BTreeMap<_, _> = freshest_last.map(|found| (found.generation, found)).collect();
+        let rollouts = all.values().rev().take(limit).map(convert::rollout).collect();
+        Ok(v1::ListRolloutsResponse { rollouts })
     }
 }

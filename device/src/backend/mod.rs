@@ -34,7 +34,7 @@ pub trait Backend: Send + Sync {
 
     /// What it can do. The default is everything.
     fn capabilities(&self) -> v1::Capabilities {
-        v1::Capabilities { table_format: IMAGE_VERSION, parse: true, tap: true }
+        v1::Capabilities { table_format: IMAGE_VERSION, parse: true, tap: true, shadow: false }
     }
 
     /// Called once, first, with the program in the device's saved state. A back end that outlives

@@ -116,6 +116,7 @@ pub fn device(device: &v1::Device) -> Value {
         "follows": present(&device.follows),
         "pinned": device.pinned,
         "geometry": present(&device.geometry),
+        "identity": present(&device.identity),
     })
 }
 
@@ -205,6 +206,30 @@ pub fn rollout(rollout: &v1::Rollout) -> Value {
         "spread_ms": millis(rollout.spread),
         "detail": present(&rollout.detail),
         "devices": Value::from_iter(rollout.moves.iter().map(movement)),
+        "warnings": rollout.warnings,
+        "shadow": rollout.shadow.as_ref().map(shadow),
+    })
+}
+
+/// The share, from 0 to 1, that `packets` are of all that came during a shadow.
+pub fn share(packets: u64, report: &v1::ShadowReport) -> f64 {
+    packets as f64 / report.packets.max(1) as f64
+}
+
+fn shadow(report: &v1::ShadowReport) -> Value {
+    let difference = |found: &v1::ShadowDifference| {
+        json!({
+            "kind": found.kind,
+            "message": found.message,
+            "share": share(found.packets, report),
+            "harmful": found.harmful,
+        })
+    };
+    json!({
+        "packets": report.packets,
+        "sampled": report.sampled,
+        "harmed_share": share(report.harmed, report),
+        "differences": Value::from_iter(report.differences.iter().map(difference)),
     })
 }
 

@@ -17,9 +17,12 @@ pub struct Args {
     /// Send this file and its imports, to be built under the name SPEC
     #[arg(long, value_name = "FILE")]
     from: Option<String>,
+    /// Return only once every device that follows the spec runs the release
+    #[arg(long)]
+    wait: bool,
 }
 
-pub async fn run(Args { spec, from }: Args, mut daemon: Client, out: &mut Output) -> Done {
+pub async fn run(Args { spec, from, wait }: Args, mut daemon: Client, out: &mut Output) -> Done {
     let mut sources = Vec::new();
     if let Some(file) = from {
         // A build here finds the files that the spec imports.
@@ -40,7 +43,7 @@ pub async fn run(Args { spec, from }: Args, mut daemon: Client, out: &mut Output
             }),
         );
     }
-    let report = daemon.build(v1::BuildRequest { spec, sources }).await?.into_inner();
+    let report = daemon.build(v1::BuildRequest { spec, sources, wait }).await?.into_inner();
     if out.is_json {
         out.json(&views::build(&report))?;
     } else {

@@ -19,5 +19,5 @@ pub struct Args {
 
 pub async fn run(Args { generation, reject }: Args, mut daemon: Client, out: &mut Output) -> Done {
     let request = v1::ConfirmRequest { generation: generation.unwrap_or(0), reject };
-    rollout::print(daemon.confirm(request).await?.get_ref(), out)
+    rollout::report(daemon.confirm(request).await, daemon, out).await
 }

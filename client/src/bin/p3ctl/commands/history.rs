@@ -14,12 +14,19 @@ pub struct Args {
     /// Only this device's
     #[arg(long, value_name = "NAME")]
     device: Option<String>,
+    /// Only the rollout with this request id
+    #[arg(long, value_name = "ID", value_parser = clap::builder::NonEmptyStringValueParser::new())]
+    request_id: Option<String>,
     /// How many
     #[arg(long, value_name = "N", default_value_t = 100)]
     limit: usize,
 }
 
-pub async fn run(Args { device, limit }: Args, mut daemon: Client, out: &mut Output) -> Done {
+pub async fn run(
+    Args { device, request_id, limit }: Args,
+    mut daemon: Client,
+    out: &mut Output,
+) -> Done {
     let mut rollouts: Vec<v1::Rollout> = Vec::new();
     while rollouts.len() < limit {
         let (before, limit) = (
@@ -30,13 +37,14 @@ pub async fn run(Args { device, limit }: Args, mut daemon: Client, out: &mut Out
             device: device.clone().unwrap_or_default(),
             limit,
             before,
-            ..Default::default()
+            request_id: request_id.clone().unwrap_or_default(),
         };
         let page = daemon.list_rollouts(request).await?.into_inner().rollouts;
-        if page.is_empty() {
+        let is_last = page.is_empty() || request_id.is_some();
+        rollouts.extend(page);
+        if is_last {
             break;
         }
-        rollouts.extend(page);
     }
     if out.is_json {
         return out.json(&Value::from_iter(rollouts.iter().map(views::rollout)));

@@ -4,6 +4,7 @@
 //! one, write that module and give it a variant of [`Command`]. The two matches below have no
 //! catch-all arm, so the compiler then asks for the rest.
 
+mod abort;
 mod backup;
 mod build;
 mod check;
@@ -53,6 +54,7 @@ pub enum Command {
     Rollback(rollback::Args),
     Follow(follow::Args),
     Confirm(confirm::Args),
+    Abort(abort::Args),
     Status(status::Args),
     History(history::Args),
     Events(events::Args),
@@ -81,6 +83,7 @@ impl Command {
             | Self::Rollback(_)
             | Self::Follow(_)
             | Self::Confirm(_)
+            | Self::Abort(_)
             | Self::History(_)
             | Self::Backup(_) => false,
         }
@@ -106,6 +109,7 @@ impl Command {
             Self::Rollback(args) => server.call(|daemon| rollback::run(args, daemon, out)),
             Self::Follow(args) => server.call(|daemon| follow::run(args, daemon, out)),
             Self::Confirm(args) => server.call(|daemon| confirm::run(args, daemon, out)),
+            Self::Abort(args) => server.call(|daemon| abort::run(args, daemon, out)),
             Self::Status(args) => server.call(|daemon| status::run(args, daemon, out)),
             Self::History(args) => server.call(|daemon| history::run(args, daemon, out)),
             Self::Events(args) => server.call(|daemon| events::run(args, daemon, out)),

@@ -7,6 +7,8 @@ use crate::output::Output;
 use crate::rollout::{self, CareArgs, RolloutArgs, request_parts};
 
 /// Move devices back to the release before, and pin them there; again goes further back
+///
+/// A rollout that is still running on one of the devices is aborted, which counts as the step back.
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  p3ctl rollback --device local")]
 pub struct Args {

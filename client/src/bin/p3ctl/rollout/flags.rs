@@ -23,6 +23,9 @@ pub struct RolloutArgs {
     /// Refuse unless every device still runs this release
     #[arg(long, value_name = "RELEASE", value_parser = clap::builder::NonEmptyStringValueParser::new())]
     if_running: Option<String>,
+    /// Go on without the devices that do not answer, and move each when it returns
+    #[arg(long)]
+    skip_unreachable: bool,
     /// A repeated command with the same id acts once
     #[arg(long, value_name = "ID", value_parser = clap::builder::NonEmptyStringValueParser::new())]
     request_id: Option<String>,
@@ -30,6 +33,12 @@ pub struct RolloutArgs {
 
 #[derive(clap::Args, Default)]
 pub struct CareArgs {
+    /// First have devices parse a sample of their packets with both releases, for this long
+    #[arg(long, value_name = "TIME", value_parser = humantime::parse_duration)]
+    shadow: Option<Duration>,
+    /// The share of a device's packets that may lose a header or stop being ok [default: 1]
+    #[arg(long, value_name = "PERCENT", requires = "shadow", value_parser = percent)]
+    shadow_tolerance: Option<f64>,
     /// Move this many devices first, and go back if their packets stop parsing
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(1..))]
     canary: Option<u32>,
@@ -66,6 +75,8 @@ pub fn request_parts(
         tolerance: care.canary_tolerance,
         min_packets: care.canary_min_packets.unwrap_or(0),
     };
+    let shadow =
+        |time| v1::Shadow { time: Some(duration_to(time)), tolerance: care.shadow_tolerance };
     let options = v1::RolloutOptions {
         // The id also picks this rollout's progress out of the events.
         request_id: rollout
@@ -74,6 +85,8 @@ pub fn request_parts(
         if_running: rollout.if_running.unwrap_or_default(),
         dry_run: rollout.dry_run,
         require_same: rollout.require_same,
+        skip_unreachable: rollout.skip_unreachable,
+        shadow: care.shadow.map(shadow),
         canary: care.canary.map(canary),
         confirm_within: care.confirm_within.map(duration_to),
     };

@@ -1,8 +1,9 @@
-//! What `push`, `rollback`, `follow` and `confirm` share: the flags of a rollout, and printing its
+//! What `push`, `rollback`, `follow`, `confirm` and `abort` share: the flags of a rollout, and printing its
 //! plan, its progress and how it ended.
 
 mod flags;
 mod progress;
+mod shadow;
 
 use std::collections::BTreeMap;
 use std::error::Error;
@@ -35,10 +36,8 @@ pub async fn watch(
     let show_progress = async {
         let mut events = events?.into_inner();
         loop {
-            progress
-                .take(events.message().await.ok()??.kind)
-                .into_iter()
-                .for_each(|line| out.note(line));
+            let lines = progress.take(events.message().await.ok()??.kind);
+            lines.into_iter().for_each(|line| progress.without_bar(|| out.note(line)));
         }
     };
     let mut call = std::pin::pin!(call);
@@ -47,27 +46,61 @@ pub async fn watch(
         None::<()> = show_progress => call.await,
         outcome = &mut call => outcome,
     };
-    drop(progress);
+    let shown = progress.finish();
     let status = match outcome {
         Ok(plan) if options.dry_run => return print_plan(plan.get_ref(), daemon, out).await,
-        Ok(rollout) => return print(rollout.get_ref(), out),
+        Ok(rollout) => return print(rollout.get_ref(), shown, out),
         Err(status) => status,
     };
     if matches!(status.code(), Code::Aborted | Code::DeadlineExceeded) {
-        let request = v1::ListRolloutsRequest {
-            request_id: options.request_id.clone(),
-            ..Default::default()
-        };
-        let recorded = daemon
-            .list_rollouts(request)
-            .await
-            .map(|reply| reply.into_inner().rollouts)
-            .unwrap_or_default();
-        recorded.iter().try_for_each(|rollout| print(rollout, out))?;
+        let request_id = options.request_id.clone();
+        let request = v1::ListRolloutsRequest { request_id, ..Default::default() };
+        let recorded = look_up(request, &mut daemon).await;
+        recorded.iter().try_for_each(|rollout| print(rollout, shown, out))?;
     } else if status.source().is_some() && status.code() != Code::Unavailable && !options.dry_run {
-        out.note(format!("the rollout may have been decided; repeat this command with --request-id {} to find out", options.request_id));
+        let id = &options.request_id;
+        out.note(format!(
+            "the rollout may have been decided; `p3ctl history --request-id {id}` tells"
+        ));
     }
     Err(status.into())
+}
+
+/// Prints the rollout that a call gave. If the call failed, it prints the one that the error is about.
+pub async fn report(
+    reply: Result<Response<v1::Rollout>, Status>,
+    mut daemon: Client,
+    out: &mut Output,
+) -> Done {
+    let status = match reply {
+        Ok(rollout) if rollout.get_ref().state() == v1::RolloutState::Failed && !out.is_json => {
+            let v1::Rollout { generation, .. } = rollout.get_ref();
+            return out.line(format!("rollout {generation} is stopped, and no device was changed"));
+        }
+        Ok(rollout) => return print(rollout.get_ref(), 0, out),
+        Err(status) => status,
+    };
+    if let Some(v1::Outcome { generation, in_doubt: false, .. }) = v1::Outcome::of(&status) {
+        let request =
+            v1::ListRolloutsRequest { before: generation + 1, limit: 1, ..Default::default() };
+        look_up(request, &mut daemon)
+            .await
+            .iter()
+            .try_for_each(|rollout| print(rollout, 0, out))?;
+    }
+    Err(status.into())
+}
+
+/// The error that is about to be shown matters more than any from this.
+async fn look_up(request: v1::ListRolloutsRequest, daemon: &mut Client) -> Option<v1::Rollout> {
+    daemon.list_rollouts(request).await.ok()?.into_inner().rollouts.pop()
+}
+
+/// Prints what a rollout's shadow found, and its warnings after the first `shown`.
+fn print_findings(rollout: &v1::Rollout, shown: usize, out: &mut Output) -> Done {
+    rollout.shadow.iter().try_for_each(|report| shadow::print(report, out))?;
+    rollout.warnings.iter().skip(shown).for_each(|warning| out.note(format!("warning: {warning}")));
+    Ok(())
 }
 
 /// Prints the moves of a dry run. For each pair of releases that a device would move between, it
@@ -101,6 +134,7 @@ async fn print_plan(plan: &v1::Rollout, mut daemon: Client, out: &mut Output) ->
         }
     }
     if !out.is_json {
+        print_findings(plan, 0, out)?;
         return out.line("this is the plan; nothing was changed");
     }
     let mut plan = views::rollout(plan);
@@ -108,22 +142,29 @@ async fn print_plan(plan: &v1::Rollout, mut daemon: Client, out: &mut Output) ->
     out.json(&plan)
 }
 
-/// Prints how a rollout ended for each device.
-pub fn print(rollout: &v1::Rollout, out: &mut Output) -> Done {
+/// Prints how a rollout ended for each device. The first `shown` warnings were printed as they came.
+fn print(rollout: &v1::Rollout, shown: usize, out: &mut Output) -> Done {
     if out.is_json {
         return out.json(&views::rollout(rollout));
     }
     out.table(views::MOVE_HEADINGS, rollout.moves.iter().map(views::move_row))?;
-    let spread = match views::millis(rollout.spread) {
-        Some(spread) if rollout.moves.len() > 1 => {
+    print_findings(rollout, shown, out)?;
+    let skipped =
+        rollout.moves.iter().filter(|movement| movement.state() == v1::MoveState::Skipped);
+    let skipped: Vec<_> = skipped.map(|movement| movement.device.as_str()).collect();
+    let mut aside = match views::millis(rollout.spread) {
+        Some(spread) if rollout.moves.len() > 1 + skipped.len() => {
             format!("; {spread:.1} ms from the first swap to the last")
         }
         _ => String::new(),
     };
+    if !skipped.is_empty() {
+        aside += &format!("; skipped {}, to be moved on return", views::devices(&skipped));
+    }
     match rollout.state() {
-        v1::RolloutState::Succeeded => out.line(views::rollout_line(rollout) + &spread),
+        v1::RolloutState::Succeeded => out.line(views::rollout_line(rollout) + &aside),
         v1::RolloutState::Unconfirmed => out.line(format!(
-            "{}{spread}; keep it with `p3ctl confirm {}`",
+            "{}{aside}; keep it with `p3ctl confirm {}`",
             views::rollout_line(rollout),
             rollout.generation
         )),

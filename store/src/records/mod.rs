@@ -1,5 +1,8 @@
 //! The ledger's records. They are stored as JSON, so a field can be added with a default.
 
+mod decision;
+mod groups;
+
 use std::collections::BTreeMap;
 use std::fmt;
 use std::time::{Duration, SystemTime};
@@ -46,12 +49,15 @@ pub struct Target {
     pub confirm_by: Option<SystemTime>,
     /// What to go back to, while that rollout may still be undone.
     pub undo: Option<Undo>,
+    /// Whether a restored daemon found the device running it, and left it so.
+    #[serde(default)]
+    pub adopted: bool,
 }
 
 impl Target {
     /// A decision for good.
     pub fn new(version: Version, generation: Generation) -> Self {
-        Self { version, generation, confirm_by: None, undo: None }
+        Self { version, generation, confirm_by: None, undo: None, adopted: false }
     }
 }
 
@@ -62,6 +68,9 @@ pub struct Undo {
     pub version: Version,
     /// See [`Device::earlier`].
     pub earlier: Vec<Version>,
+    /// [`Device::follows`] and [`Device::pinned`]. A record in format 1 lacks them.
+    #[serde(default)]
+    pub mode: Option<(Option<String>, bool)>,
 }
 
 /// A registered device.
@@ -80,6 +89,17 @@ pub struct Device {
     pub target: Option<Target>,
     /// What rollbacks would go to, the next one last.
     pub earlier: Vec<Version>,
+    /// The lasting identity that it last gave, by which it is known under any address.
+    #[serde(default)]
+    pub identity: Option<String>,
+    /// The newest generation when it was added. Rollouts up to that one mean an earlier device of
+    /// the same name.
+    #[serde(default)]
+    pub added_after: Generation,
+    /// Set by a restore, to its generation in the backup. The device may have moved on since, so
+    /// it is left alone until it has been asked what it runs.
+    #[serde(default)]
+    pub restored_at: Option<Generation>,
 }
 
 impl Device {
@@ -109,6 +129,8 @@ pub enum Kind {
     Revert,
     /// The mending of a device whose generation had got ahead of the ledger.
     Repair,
+    /// The keeping of what a device ran, which a restored ledger did not know.
+    Adopt,
 }
 
 /// How far a rollout has got.
@@ -124,23 +146,25 @@ pub enum State {
     Committing,
     /// Every device runs it, and will go back unless it is confirmed.
     Unconfirmed,
-    /// Every device ran it, or was moved on.
+    /// Every device ran it, except any that were skipped.
     Succeeded,
     /// No device was changed.
     Failed,
     /// A later rollout undid it.
     Reverted,
+    /// It stands, but some device was removed or moved on before it was seen to run it for good.
+    Incomplete,
 }
 
 impl State {
     /// Whether nothing more will happen.
     pub fn is_final(self) -> bool {
-        matches!(self, Self::Succeeded | Self::Failed | Self::Reverted)
+        matches!(self, Self::Succeeded | Self::Failed | Self::Reverted | Self::Incomplete)
     }
 }
 
 /// How far one device has got in a rollout.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
 pub enum MoveState {
@@ -154,10 +178,12 @@ pub enum MoveState {
     Failed,
     /// A later rollout, or its removal, came first.
     Superseded,
+    /// It did not answer, and the rollout went on without it.
+    Skipped,
 }
 
 /// One device's part in a rollout.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Move {
     /// The device.
@@ -190,7 +216,47 @@ pub struct RequestId {
     pub fingerprint: Digest,
 }
 
-/// One attempt to move some devices.
+/// The devices that a rollout has been decided for.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Decided {
+    /// None. A rollout in format 1 reads so too, as its devices' own records were written with it.
+    #[default]
+    Nobody,
+    /// The canaries, which go back by themselves at this time unless they hear more.
+    Canaries(SystemTime),
+    /// All.
+    Everyone,
+}
+
+/// How two releases parsed a sample of real traffic. Packets are estimated from the sample.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct ShadowReport {
+    /// The packets that came.
+    pub packets: u64,
+    /// Those that were parsed with both releases.
+    pub sampled: u64,
+    /// Those that lose a header or stop being ok.
+    pub harmed: u64,
+    /// The most common first.
+    pub differences: Vec<ShadowDifference>,
+}
+
+/// One kind of difference on real traffic.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct ShadowDifference {
+    /// The part of the result that differs.
+    pub kind: String,
+    /// In plain words.
+    pub message: String,
+    /// The packets whose first difference it is.
+    pub packets: u64,
+    /// Whether they lose a header or stop being ok.
+    pub harmful: bool,
+}
+
+/// One attempt to move some devices. This one record is the decision for all of them; see
+/// [`Device::take_in`].
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Rollout {
@@ -213,9 +279,22 @@ pub struct Rollout {
     /// From the first device's swap to the last's.
     pub spread: Option<Duration>,
     /// In order of device name.
+    #[serde(with = "groups")]
     pub moves: Vec<Move>,
     /// Why it ended as it did, where that needs saying.
     pub detail: String,
+    /// The devices that it has been decided for. This stays as it is when the rollout is undone.
+    #[serde(default)]
+    pub decided: Decided,
+    /// The rollout that it undoes.
+    #[serde(default)]
+    pub undoes: Option<Generation>,
+    /// What did not stop it, but should be known.
+    #[serde(default)]
+    pub warnings: Vec<String>,
+    /// What its shadow found.
+    #[serde(default)]
+    pub shadow: Option<ShadowReport>,
 }
 
 impl Rollout {
@@ -233,7 +312,16 @@ impl Rollout {
             spread: None,
             moves,
             detail: String::new(),
+            decided: Decided::Nobody,
+            undoes: None,
+            warnings: Vec::new(),
+            shadow: None,
         }
+    }
+
+    /// The place in `moves` of the device with this name.
+    pub fn place_of(&self, device: &str) -> Option<usize> {
+        self.moves.binary_search_by(|movement| movement.device.as_str().cmp(device)).ok()
     }
 }
 
