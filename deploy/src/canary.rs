@@ -73,7 +73,9 @@ pub(crate) async fn try_out<L: Link>(
     let stats = member.call(|| member.link.stats()).await.map_err(unreadable)?;
     let target = member.known().record.target.clone().ok_or("it has no target")?;
     let release = target.version.release.to_string();
-    let before = Tally::of(&stats, |counted| counted.active);
+    // A device that is behind may run something else, even the very release that is on trial.
+    let previous = target.undo.map(|undo| undo.version.release.to_string());
+    let before = Tally::of(&stats, |counted| Some(&counted.release) == previous.as_ref());
     let start = Tally::of(&stats, |counted| counted.release == release);
     member.drive(true).await.map_err(|fault| fault.to_string())?;
 

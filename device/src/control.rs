@@ -258,6 +258,18 @@ impl Device {
         self.describe(&self.control())
     }
 
+    /// The active program, and the one that is staged for `claim`.
+    pub(crate) fn active_and_staged(
+        &self,
+        claim: Option<v1::Claim>,
+    ) -> Result<[Program; 2], DeviceError> {
+        let (claim, control) = (valid_claim(claim)?, self.control());
+        admit(&control.state, &claim)?;
+        let staged = control.staged.as_ref().filter(|staged| staged.claim == claim);
+        let staged = staged.ok_or(DeviceError::NotStaged)?.program.clone();
+        Ok([control.state.active.clone().ok_or(DeviceError::NoRelease)?, staged])
+    }
+
     /// `DeviceService.GetImage`.
     pub fn image(&self) -> Result<v1::GetImageResponse, DeviceError> {
         let program = self.control().state.active.clone().ok_or(DeviceError::NoRelease)?;

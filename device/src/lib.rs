@@ -19,6 +19,7 @@ mod parse;
 mod plane;
 mod ring;
 mod service;
+mod shadow;
 mod state;
 mod storage;
 mod tap;
@@ -33,6 +34,7 @@ pub use output::Output;
 pub use p3_hardware::CoreAddress;
 pub use plane::{Plane, Worker};
 pub use service::{SERVICE_NAME, routes};
+pub use shadow::Shadow;
 pub use state::{Program, STATE_FORMAT};
 pub use storage::{FileStorage, Storage};
 

@@ -13,11 +13,12 @@ use p3_capture::Packet;
 use p3_engine::{Batch, Parser, Results};
 use p3_proto::v1;
 use p3_query::{Scope, WholeJson, Work};
-use p3_tables::{Parsed, RegisterValue, Release, ReleaseId, Setup};
+use p3_tables::{Parsed, RegisterValue, Release, ReleaseId, Setup, SetupError};
 use tokio::sync::mpsc;
 
 use crate::codegen::compile_soon;
 use crate::counters::{Counters, STATUSES};
+use crate::shadow::Sampler;
 use crate::state::Program;
 use crate::tap::Tap;
 use crate::watch::{View, Watcher, Wholes};
@@ -39,6 +40,7 @@ struct Running {
     views: Vec<View>,
     /// Made only if there is a watcher.
     json: Option<WholeJson>,
+    sampler: Option<Arc<Sampler>>,
 }
 
 /// What lasts from one release to the next. Only the control side locks it.
@@ -47,6 +49,7 @@ struct Standing {
     inputs: Vec<(String, RegisterValue)>,
     output: Option<Arc<dyn Watcher>>,
     taps: Vec<Arc<dyn Watcher>>,
+    sampler: Option<Arc<Sampler>>,
     /// What a batch may still be using. It is freed from here, so that a packet thread is never the
     /// one to do it.
     retired: Vec<Arc<Running>>,
@@ -113,6 +116,9 @@ impl Plane {
             None => parser.parse(packets, &mut worker.batch),
         };
         counters.count(results.clone(), &mut worker.tally);
+        if let Some(sampler) = running.sampler.as_ref().filter(|_| *setup == running.setup) {
+            sampler.offer(packets);
+        }
         if let Some(json) = json {
             let wholes = Wholes::Engine(results.clone(), json);
             running.show((parser, setup), packets, &wholes, &mut worker.watching)?;
@@ -197,6 +203,24 @@ impl Plane {
         Ok(samples)
     }
 
+    /// Offers every live batch to `sampler`, in place of any other.
+    pub(crate) fn start_sampling(&self, sampler: Arc<Sampler>) {
+        let mut standing = lock(&self.standing);
+        standing.sampler = Some(sampler);
+        self.renew(&mut standing, self.active.load_full().as_deref());
+    }
+
+    pub(crate) fn stop_sampling(&self, sampler: &Arc<Sampler>) {
+        let mut standing = lock(&self.standing);
+        standing.sampler.take_if(|current| Arc::ptr_eq(current, sampler));
+        self.renew(&mut standing, self.active.load_full().as_deref());
+    }
+
+    /// The setup that live packets would have under `parser`.
+    pub(crate) fn setup_for(&self, parser: &Parser) -> Setup {
+        lock(&self.standing).setup_for(parser, |_| ())
+    }
+
     /// Makes `program` the active one. If it ran recently, its counters go on from where they were.
     pub(crate) fn swap(&self, program: Option<&Program>) {
         let mut standing = lock(&self.standing);
@@ -259,6 +283,19 @@ impl Plane {
 }
 
 impl Standing {
+    /// Those of the inputs that suit `parser`. `unsuited` is told why each of the others does not.
+    fn setup_for(&self, parser: &Parser, unsuited: impl Fn(SetupError)) -> Setup {
+        let mut setup = Setup::default();
+        for input in &self.inputs {
+            setup.inputs.push(input.clone());
+            if let Err(why) = parser.start(&setup) {
+                unsuited(why);
+                setup.inputs.pop();
+            }
+        }
+        setup
+    }
+
     /// Prepares the inputs and the watchers for `parser`, and logs what its release lacks. The views
     /// of `keep`, which has the same parser and inputs, are used again.
     fn prepare(
@@ -270,17 +307,10 @@ impl Standing {
         let warn = |about: &str, why: &dyn std::fmt::Display| {
             tracing::warn!(release = format!("{:.12}", counters.release), "{about}: {why}");
         };
-        let setup = keep.map(|kept| kept.setup.clone()).unwrap_or_else(|| {
-            let mut setup = Setup::default();
-            for input in &self.inputs {
-                setup.inputs.push(input.clone());
-                if let Err(why) = parser.start(&setup) {
-                    warn("--set has no effect", &why);
-                    setup.inputs.pop();
-                }
-            }
-            setup
-        });
+        let setup = match keep {
+            Some(kept) => kept.setup.clone(),
+            None => self.setup_for(&parser, |why| warn("--set has no effect", &why)),
+        };
         self.taps.retain(|tap| !tap.is_closed());
         let view = |watcher: &Arc<dyn Watcher>| {
             let mut kept = keep.iter().flat_map(|kept| &kept.views);
@@ -295,6 +325,6 @@ impl Standing {
         };
         let views: Vec<_> = self.output.iter().chain(&self.taps).filter_map(view).collect();
         let json = (!views.is_empty()).then(|| WholeJson::new(&parser, Scope::Watching));
-        Running { parser, counters, setup, views, json }
+        Running { parser, counters, setup, views, json, sampler: self.sampler.clone() }
     }
 }

@@ -4,8 +4,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use p3_proto::v1::device_service_server::{self, DeviceService, DeviceServiceServer};
-use p3_proto::{MAX_MESSAGE, v1};
+use p3_proto::{MAX_MESSAGE, duration_from, v1};
 use p3_transport::{Peer, Role};
+use tokio::time::Instant;
 use tokio_stream::StreamExt;
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::codegen::BoxStream;
@@ -13,6 +14,7 @@ use tonic::service::Routes;
 use tonic::{Request, Response, Status};
 
 use crate::parse::parse;
+use crate::shadow::Shadow;
 use crate::{Device, DeviceError};
 
 /// The service's name, for health checks.
@@ -92,6 +94,27 @@ impl DeviceService for Service {
     ) -> Reply<v1::DeviceStatus> {
         let status = self.run(request, Role::ReadOnly, |device, _| Ok(device.status())).await?;
         self.0.backend.fault().map_or(Ok(status), |fault| Err(Status::unavailable(fault)))
+    }
+
+    async fn shadow(&self, request: Request<v1::ShadowRequest>) -> Reply<v1::ShadowReport> {
+        const TICK: Duration = Duration::from_millis(50);
+        let time = request.get_ref().time.map(duration_from).unwrap_or_default();
+        Peer::admit(&request, Role::Operator)?;
+        if !self.0.backend.capabilities().shadow {
+            return Err(Status::unimplemented("this back end cannot run a shadow"));
+        }
+        // If the caller hangs up, this is dropped, and the sampling stops.
+        let mut shadow = Shadow::start(self.0.clone(), request.into_inner())?;
+        let end = Instant::now() + time;
+        loop {
+            tokio::time::sleep_until(end.min(Instant::now() + TICK)).await;
+            let is_last = Instant::now() >= end;
+            let compared = tokio::task::spawn_blocking(move || shadow.compare().map(|()| shadow));
+            shadow = compared.await.map_err(|error| Status::internal(error.to_string()))??;
+            if is_last {
+                return Ok(Response::new(shadow.report()));
+            }
+        }
     }
 
     async fn get_image(

@@ -5,6 +5,9 @@
 //! tables that passed the check, so whoever holds one need not check again.
 
 pub mod assembly;
+// Shared by `diff` and the devices, and no part of the promised interface.
+#[doc(hidden)]
+pub mod contrast;
 mod digest;
 // Shared with the crates that store things, and no part of the promised interface.
 #[doc(hidden)]

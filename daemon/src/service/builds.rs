@@ -37,21 +37,13 @@ pub(super) fn check_files(files: &[v1::SourceFile]) -> Result<(), Status> {
 }
 
 impl Service {
-    /// Builds, and if the request says so, waits until the spec's followers run the release.
-    pub(super) async fn build_and_wait(
+    pub(super) async fn until_followed(
         &self,
-        request: v1::BuildRequest,
-    ) -> Result<v1::BuildReport, Status> {
-        let waits = request.wait;
-        let report = self.build_spec(request).await?;
-        if waits
-            && report.case_errors.is_empty()
-            && let Ok(release) = report.release.parse()
-        {
-            let version = Version { spec: report.spec.clone(), release };
-            self.daemon.fleet.until_followed(&version).await.map_err(deploy_error)?;
-        }
-        Ok(report)
+        request: v1::WaitForFollowersRequest,
+    ) -> Result<v1::WaitForFollowersResponse, Status> {
+        let version = self.find(Some(&request.spec), &request.release)?.swap_remove(0).version;
+        let followers = self.daemon.fleet.until_followed(&version).await.map_err(deploy_error)?;
+        Ok(v1::WaitForFollowersResponse { followers: followers as u32 })
     }
 
     pub(super) async fn build_spec(
@@ -64,7 +56,7 @@ impl Service {
             ))
         };
         let permit = self.builds.clone().try_acquire_owned().map_err(full)?;
-        let v1::BuildRequest { spec, sources: files, .. } = request;
+        let v1::BuildRequest { spec, sources: files } = request;
         let Some(root) = files.first().map(|file| file.path.clone()) else {
             return self.builder.build(spec).await;
         };

@@ -56,7 +56,14 @@ fn admit<T>(request: Request<T>, role: Role) -> Result<(T, String), Status> {
 #[tonic::async_trait]
 impl ControlService for Service {
     async fn build(&self, request: Request<v1::BuildRequest>) -> Reply<v1::BuildReport> {
-        self.build_and_wait(admit(request, Operator)?.0).await.map(Response::new)
+        self.build_spec(admit(request, Operator)?.0).await.map(Response::new)
+    }
+
+    async fn wait_for_followers(
+        &self,
+        request: Request<v1::WaitForFollowersRequest>,
+    ) -> Reply<v1::WaitForFollowersResponse> {
+        self.until_followed(admit(request, ReadOnly)?.0).await.map(Response::new)
     }
 
     async fn list_releases(

@@ -102,7 +102,7 @@ impl Service {
     /// A watched spec as it is saved now, or a sent one as it was last sent.
     async fn current(&self, spec: &str) -> Result<Version, Status> {
         let report = match self
-            .build_spec(v1::BuildRequest { spec: spec.to_owned(), ..Default::default() })
+            .build_spec(v1::BuildRequest { spec: spec.to_owned(), sources: Vec::new() })
             .await
         {
             Err(missing) if missing.code() == Code::NotFound => {

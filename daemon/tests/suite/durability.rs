@@ -5,8 +5,9 @@ use std::time::Duration;
 use p3_client::v1::{self, event::Kind};
 use p3_proto::v1::device_service_client::DeviceServiceClient;
 use p3_testkit::process::{Ran, Running};
-use p3_testkit::site::{Site, string};
+use p3_testkit::site::{Site, named, string};
 use p3_testkit::specs::{large, marked};
+use serde_json::json;
 use tonic::Code;
 
 use crate::{block_on, mark_on, save, site};
@@ -141,6 +142,60 @@ fn a_full_disk_fails_the_call_and_damages_nothing() {
     assert_eq!(site.json("rollback --device edge")["devices"][0]["release"], first);
 }
 
+#[test]
+fn a_decision_in_doubt_is_announced_as_that_and_a_restart_settles_it() {
+    let site = site();
+    let source = p3_testkit::root().join("daemon/tests/suite/failing_flush.c");
+    let shim = site.path("failing_flush.so");
+    Ran::of(Command::new("cc").args(["-shared", "-fPIC", "-o"]).arg(&shim).arg(source)).ok();
+    let mut daemon = Running::server(site.daemon_command("").env("LD_PRELOAD", shim));
+    let _edge = site.added_device("edge", "");
+    site.json("push s --device edge");
+    let (release, mut events) = (save(&site, 2), site.events());
+    site.until(|status| status["specs"][0]["release"] == release.as_str());
+
+    fs::write(site.path("fail"), "").unwrap();
+    let push = format!("push s@{release} --device edge --request-id x");
+    site.ctl(&push).failed("rollout 2 is in doubt");
+    events.out.wait_for("in doubt");
+    assert!(events.out.seen.iter().all(|line| !line.contains(r#""state":"failed""#)));
+    site.ctl(&push).failed("rollout 2 is in doubt");
+    site.ctl("rollback --device edge").failed("in doubt");
+    assert_eq!(mark_on(&site, "edge"), 1);
+
+    daemon.kill();
+    let _daemon = site.daemon("");
+    assert_eq!(site.json(&push)["generation"], 2);
+    assert_eq!(mark_on(&site, "edge"), 2);
+}
+
+/// The daemon was killed while `canary` was being watched, `waiting` was unconfirmed and `stuck` had
+/// yet to commit, each on its way from mark 1 to mark 2. The deadlines have passed since.
+#[test]
+fn rollouts_that_were_under_way_go_on_from_either_format() {
+    for format in [1, 2] {
+        let site = Site::with(&[]);
+        site.copy(&fixture().with_file_name(format!("under-way-{format}")), "");
+        let names = ["canary", "waiting", "stuck"];
+        let (_devices, mut daemon) = (names.map(|name| site.device(name)), site.daemon(""));
+        // This is refused as too late, unless the clock is behind that of the fixture.
+        site.ctl("abort 3");
+        let is_live =
+            |status: &serde_json::Value, name| named(&status["devices"], name)["state"] == "live";
+        site.until(|status| {
+            status["rollouts"] == json!([]) && names.iter().all(|name| is_live(status, name))
+        });
+        assert_eq!(names.map(|name| mark_on(&site, name)), [1, 1, 2]);
+
+        daemon.stop();
+        let _daemon = site.daemon("");
+        site.ctl("rollback --device canary").failed("no earlier release");
+        site.json("rollback --device stuck");
+        assert_eq!(mark_on(&site, "stuck"), 1);
+        assert_eq!(fs::read_to_string(site.path("state/format")).unwrap(), "2\n");
+    }
+}
+
 /// What format 1 looks like on disk. These files never change; a later format adds a folder.
 fn fixture() -> std::path::PathBuf {
     p3_testkit::root().join("daemon/tests/fixtures/format-1")
@@ -203,8 +258,8 @@ fn state_from_format_two_keeps_its_secrets() {
 fn a_newer_ledger_is_refused_and_left_untouched() {
     let site = Site::with(&[("s.p3", &marked(1))]);
     site.copy(&fixture(), "");
-    fs::write(site.path("state/format"), "2\n").unwrap();
-    Ran::of(&mut site.daemon_command("")).failed("is in format 2");
+    fs::write(site.path("state/format"), "3\n").unwrap();
+    Ran::of(&mut site.daemon_command("")).failed("is in format 3");
     assert_eq!(
         fs::read(site.path("state/ledger.redb")).unwrap(),
         fs::read(fixture().join("state/ledger.redb")).unwrap()

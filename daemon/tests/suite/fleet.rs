@@ -8,7 +8,7 @@ use rustix::process::Signal;
 use crate::{device, mark_on, save, site};
 
 /// A daemon, and the devices `a` and `b` at one site and `c` at another, all at mark 1.
-fn fleet() -> (Site, Running, [Running; 3]) {
+pub fn fleet() -> (Site, Running, [Running; 3]) {
     let site = site();
     let daemon = site.daemon("");
     let devices = [("a", "ams"), ("b", "ams"), ("c", "fra")]
@@ -17,8 +17,37 @@ fn fleet() -> (Site, Running, [Running; 3]) {
     (site, daemon, devices)
 }
 
-fn marks(site: &Site) -> [u32; 3] {
+pub fn marks(site: &Site) -> [u32; 3] {
     ["a", "b", "c"].map(|name| mark_on(site, name))
+}
+
+/// Starts a push of `s` with one canary and a watch of an hour, and waits until the canary runs it.
+pub fn watched_push(site: &Site) -> Running {
+    let mut events = site.events();
+    let words = "push s --selector site --canary 1 --canary-watch 1h";
+    let push = Running::start(&mut site.ctl_command(words));
+    events.out.wait_for(r#""state":"active""#);
+    push
+}
+
+/// Starts a push of `s` that is decided, and then waits for `a`, which has died after its stage.
+pub fn stuck_push(site: &Site, [a, _, c]: &mut [Running; 3]) -> Running {
+    let mut events = site.events();
+    c.signal(Signal::STOP);
+    let push = Running::start(&mut site.ctl_command("push s --selector site"));
+    (0..2).for_each(|_| _ = events.out.wait_for(r#""state":"staged""#));
+    a.kill();
+    c.signal(Signal::CONT);
+    (0..2).for_each(|_| _ = events.out.wait_for(r#""state":"active""#));
+    push
+}
+
+/// The metrics of a daemon that was started with `--metrics`.
+pub fn metrics(daemon: &Running) -> String {
+    let serving = daemon.log.seen.iter().find(|line| line.contains("metrics")).unwrap();
+    let mut page = std::net::TcpStream::connect(p3_testkit::process::address_in(serving)).unwrap();
+    std::io::Write::write_all(&mut page, b"GET /metrics HTTP/1.0\r\n\r\n").unwrap();
+    std::io::read_to_string(page).unwrap()
 }
 
 #[test]
@@ -49,34 +78,11 @@ fn selectors_dry_runs_conditions_and_request_ids() {
 }
 
 #[test]
-fn a_canary_that_stops_parsing_is_rolled_back() {
-    let (site, _daemon, _devices) = fleet();
-    site.save("s.p3", &marked(2).replace("set mark", "length = 9999; set mark"));
-    let mut events = site.events();
-    let mut push = Running::start(
-        &mut site.ctl_command("push s --selector site --canary 1 --canary-watch 5s"),
-    );
-    events.out.wait_for(r#""state":"active""#);
-    site.ctl(&format!("device parse a {}", p3_testkit::example("sample.pcap"))).ok();
-    assert_eq!(mark_on(&site, "b"), 1);
-    push.log.wait_for("the canary a: found 100.0% of 9 packets not ok, against 0.0% before");
-    assert_eq!((push.wait().code(), marks(&site)), (Some(1), [1, 1, 1]));
-
-    save(&site, 3);
-    site.ctl("push s --selector site --canary 2 --canary-watch 1ms --canary-min-packets 1")
-        .failed("saw 0 packets");
-    site.json("push s --selector site --canary 2 --canary-watch 1ms");
-    assert_eq!(marks(&site), [3, 3, 3]);
-    site.json("rollback --selector site");
-    assert_eq!(marks(&site), [1, 1, 1]);
-}
-
-#[test]
 fn an_unconfirmed_push_is_undone_with_the_daemon_dead_and_across_a_restart() {
     let (site, mut daemon, mut devices) = fleet();
     save(&site, 2);
     assert_eq!(site.json("push s --selector site --confirm-within 1h")["state"], "unconfirmed");
-    site.ctl("rollback --device a").failed("waits for rollout");
+    site.ctl("push s --device a").failed("waits for rollout");
     assert_eq!(site.json("confirm")["state"], "succeeded");
     save(&site, 3);
     site.json("push s --selector site --confirm-within 1h");
@@ -94,7 +100,8 @@ fn an_unconfirmed_push_is_undone_with_the_daemon_dead_and_across_a_restart() {
     }
     let _daemon = site.daemon("");
     site.until(|status| status["rollouts"] == serde_json::json!([]));
-    site.ctl(&format!("confirm {generation}")).failed("not confirmed in time");
+    site.ctl(&format!("confirm {generation}")).failed("was undone: it was not confirmed in time");
+    site.ctl("confirm").failed(&format!("rollout {generation} was undone"));
     assert_eq!(marks(&site), [2, 2, 2]);
 }
 
@@ -117,12 +124,7 @@ fn a_wiped_device_is_shown_and_mended() {
     assert!(daemon.log.seen.iter().all(|line| {
         serde_json::from_str::<serde_json::Value>(line).unwrap()["message"].is_string()
     }));
-    let address = p3_testkit::process::address_in(
-        daemon.log.seen.iter().find(|line| line.contains("metrics")).unwrap(),
-    );
-    let mut page = std::net::TcpStream::connect(address).unwrap();
-    std::io::Write::write_all(&mut page, b"GET /metrics HTTP/1.0\r\n\r\n").unwrap();
-    let page = std::io::read_to_string(page).unwrap();
+    let page = metrics(&daemon);
     for line in [
         "p3d_drift_total 1",
         "p3d_builds_total{ok=\"true\"} 2",
@@ -182,27 +184,55 @@ fn a_second_daemon_is_refused_until_it_takes_over() {
 }
 
 #[test]
-fn a_restored_backup_takes_devices_back_to_what_it_knew() {
-    let (site, mut daemon, _devices) = fleet();
-    let (known, history) = (string(&device(&site, "a")["release"]), site.json("history"));
+fn a_restored_daemon_keeps_what_devices_run_and_fences_the_original_out() {
+    let (site, _original, _devices) = fleet();
+    site.json("follow s --device b");
+    let known = save(&site, 1);
     site.json("backup saved");
-    save(&site, 2);
+    let newer = save(&site, 2);
     site.json("push s --device a");
-    daemon.stop();
-    let restore = |file: &str| {
-        p3_testkit::process::Ran::of(
-            &mut site.command("p3d", &format!("--state state --restore {file}")),
-        )
+    site.until_runs("b", &newer);
+
+    let restored = Site::with(&[("s.p3", &marked(1))]);
+    let restore = |site: &Site, file: &std::path::Path| {
+        let words = format!("--state state --restore {}", file.display());
+        p3_testkit::process::Ran::of(&mut site.command("p3d", &words))
     };
-    restore("saved").failed("already holds a ledger");
-    fs::remove_dir_all(site.path("state")).unwrap();
     fs::write(site.path("cut"), &fs::read(site.path("saved")).unwrap()[..500]).unwrap();
-    restore("cut").failed("damaged");
-    restore("saved").ok();
-    let _daemon = site.daemon("");
-    site.until_runs("a", &known);
-    let restored = site.json("history");
-    assert_eq!((&restored[0]["kind"], &restored[1]), (&"repair".into(), &history[0]));
+    restore(&restored, &site.path("cut")).failed("damaged");
+    restore(&restored, &site.path("saved")).ok();
+    restore(&restored, &site.path("saved")).failed("already holds a ledger");
+    let _daemon = restored.daemon("");
+    for (name, release) in [("a", &newer), ("b", &newer), ("c", &known)] {
+        restored.until_runs(name, release);
+    }
+    let says = format!("`p3ctl rollback` goes to the backup's s@{known:.12}");
+    assert!(string(&device(&restored, "a")["detail"]).ends_with(&says));
+    assert_eq!(restored.json("history --device a")[0]["kind"], "adopt");
+    ["a", "c"].iter().for_each(|name| {
+        _ = site.ctl(&format!("push s --device {name}")).failed("obeys another daemon")
+    });
+    assert_eq!(marks(&restored), [2, 2, 1]);
+
+    // Only the devices had the newer release, and now the ledger has it.
+    restored.json("rollback --device a");
+    restored.json(&format!("push s@{newer} --device c"));
+    assert_eq!(marks(&restored), [1, 2, 2]);
+    restored.json(&format!("rollback --to {newer} --device a"));
+    restored.save("s.p3", &marked(3));
+    restored.json("build s --wait");
+    assert_eq!(marks(&restored), [2, 3, 2]);
+}
+
+#[test]
+fn build_can_wait_for_the_followers() {
+    let site = site();
+    let _daemon = site.daemon("--follow s --settle 300");
+    for mark in [2, 3] {
+        site.save("s.p3", &marked(mark));
+        site.json("build s --wait");
+        assert_eq!(mark_on(&site, "local"), mark);
+    }
 }
 
 #[test]

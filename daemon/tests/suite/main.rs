@@ -3,6 +3,7 @@
 mod access;
 mod api;
 mod building;
+mod canaries;
 mod commands;
 mod durability;
 mod fleet;
@@ -10,6 +11,8 @@ mod installing;
 mod live;
 mod manuals;
 mod querying;
+mod sick;
+mod stopping;
 mod verifying;
 mod watching;
 

@@ -112,7 +112,8 @@ impl<C: Connector> Fleet<C> {
     }
 
     /// Waits until `version` is its spec's last good release, and every follower of the spec runs it.
-    pub async fn until_followed(&self, version: &Version) -> Result<(), DeployError> {
+    /// Gives their number.
+    pub async fn until_followed(&self, version: &Version) -> Result<usize, DeployError> {
         let (context, patience) = (&self.context, self.context.settings.patience);
         let (deadline, head_at_first) = (Instant::now() + patience, context.head(&version.spec));
         loop {
@@ -125,6 +126,7 @@ impl<C: Connector> Fleet<C> {
             }
             let mut behind: Vec<_> =
                 self.followers(&version.spec).iter().map(|it| it.view()).collect();
+            let followers = behind.len();
             behind.retain(|view| view.running != Some((version.spec.clone(), version.release)));
             let told = || {
                 summarise(behind.iter().map(|view| match view.detail.as_str() {
@@ -137,7 +139,7 @@ impl<C: Connector> Fleet<C> {
                 view.health == Health::Refused && is_tried
             };
             if behind.is_empty() {
-                return Ok(());
+                return Ok(followers);
             } else if is_head && behind.iter().all(has_refused) {
                 let why =
                     format!("{version} is built, but not every follower takes it: {}", told());

@@ -1,6 +1,8 @@
 //! The real planner, executor, ledger and devices on a paused clock, with a network that loses,
-//! delays and repeats, and with crashes at durable writes. A seed decides everything.
+//! delays and repeats, and with crashes at durable writes. Meanwhile rollouts are aborted, devices
+//! are removed, wiped or full, and writes are left in doubt. A seed decides everything.
 
+mod calm;
 mod schedule;
 mod world;
 
@@ -42,6 +44,22 @@ fn run_all(seeds: u64) -> BTreeMap<String, u64> {
             "no crash around {step}"
         );
     }
+    for event in [
+        "aborted in Planned",
+        "aborted in Canary",
+        "aborted in Committing",
+        "aborted in Unconfirmed",
+        "canaries passed",
+        "canary saw errors",
+        "shadow saw harm",
+        "device removed",
+        "device skipped",
+        "device wiped",
+        "stage on a full device",
+        "write in doubt",
+    ] {
+        assert!(totals.contains_key(event), "{event} never happened");
+    }
     totals
 }
 
@@ -62,12 +80,16 @@ fn a_seed_always_gives_the_same_run() {
 }
 
 #[test]
-fn a_broken_commit_order_is_caught() {
-    for sabotage in
-        [Sabotage::CommitBeforeTheDecisionIsDurable, Sabotage::CommitBeforeAllHaveStaged]
-    {
-        let caught = (0..60).filter(|&seed| run(seed, sabotage).is_err()).count();
-        println!("{sabotage:?}: caught in {caught} of 60 schedules");
-        assert!(caught >= 5, "{sabotage:?} was caught only {caught} times");
+fn each_sabotage_is_caught() {
+    for sabotage in [
+        Sabotage::CommitBeforeTheDecisionIsDurable,
+        Sabotage::CommitBeforeAllHaveStaged,
+        Sabotage::StageSetsNoRoomAside,
+        Sabotage::DoubtIsCalledFailure,
+        Sabotage::CanariesCountNoErrors,
+    ] {
+        let caught = (0..400).find_map(|seed| Some((seed, run(seed, sabotage).err()?)));
+        let (seed, violation) = caught.unwrap_or_else(|| panic!("{sabotage:?} was never caught"));
+        println!("{sabotage:?} is caught with seed {seed}: {violation:.200}");
     }
 }

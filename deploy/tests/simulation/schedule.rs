@@ -5,23 +5,31 @@ use std::sync::{Arc, LazyLock, Mutex};
 use std::time::Duration;
 
 use p3_compiler::{Compiler, MemorySources};
-use p3_deploy::{Canary, DeployError, Fleet, Health, Intent, Request, Selection, Settings};
-use p3_store::records::{MoveState, RequestId, Rollout, State, Version};
+use p3_deploy::{Canary, DeployError, Fleet, Health, Intent, Request, Selection, Settings, Shadow};
+use p3_store::records::{Decided, Kind, Move, MoveState, RequestId, Rollout, State, Version};
 use p3_store::{Ledger, Publication};
 use p3_tables::{Digest, Release};
 use tokio::time::{sleep, timeout};
 
 use crate::world::{DEVICES, Life, Sabotage, World};
 
+/// The release with which every packet is truncated.
+const BAD: usize = 4;
+
 /// Each shares one layer with the others.
-static RELEASES: LazyLock<[Arc<Release>; 4]> = LazyLock::new(|| {
-    [0, 1, 2, 3].map(|n| {
-        let text = format!("lreglen = 3 bytes; creglen = 1 bytes; pset = {{ p }}; lset = {{ a, b }}; a {{ ARegisters {{ r = IRF[{n}]; }} }}");
+pub static RELEASES: LazyLock<[Arc<Release>; 5]> = LazyLock::new(|| {
+    [0, 1, 2, 3, BAD].map(|n| {
+        let length = if n == BAD { 99 } else { 1 };
+        let text = format!(
+            "lreglen = 3 bytes; creglen = 1 bytes; pset = {{ p }}; lset = {{ a, b }};
+             protocol p {{ fields = {{ x : 8; }} }}
+             a {{ ARegisters {{ r = IRF[{n}]; }} p h; cellA {{ length = {length}; }} }}"
+        );
         Compiler::new().build("s", &MemorySources::single("s", text)).release().unwrap().clone()
     })
 });
 
-fn version(number: usize) -> Version {
+pub fn version(number: usize) -> Version {
     Version { spec: "s".into(), release: RELEASES[number].id() }
 }
 
@@ -40,14 +48,32 @@ struct Run {
     world: Arc<World>,
     daemon: Mutex<Daemon>,
     acknowledged: Mutex<Vec<Rollout>>,
+    /// The request ids of the calls that were told that nothing had changed.
+    refused: Mutex<BTreeSet<String>>,
 }
 
-async fn start(world: &Arc<World>) -> Daemon {
+pub async fn start(world: &Arc<World>) -> Daemon {
     let (life, mut settings) = (Life(world.clone(), world.state().life), Settings::default());
     (settings.seed, settings.clock) = (world.state().random.u64(..), Box::new(world.clock()));
     settings.probe_interval = Duration::from_secs(15);
     let ledger = Arc::new(Ledger::open(Arc::new(life.clone())).await.unwrap());
     (Fleet::start(ledger.clone(), life, settings).unwrap(), ledger)
+}
+
+/// Starts a daemon that has every release, and every device on the first.
+pub async fn start_fleet(world: &Arc<World>) -> Daemon {
+    let (fleet, ledger) = start(world).await;
+    for release in RELEASES.iter().rev() {
+        ledger.add_release("s", release, &[], Publication::Watched).await.unwrap();
+    }
+    fleet.publish(version(0));
+    let names: Vec<_> = (0..DEVICES).map(|number| number.to_string()).collect();
+    for name in &names {
+        fleet.add_device(name.clone(), name.clone(), BTreeMap::new(), false).await.unwrap();
+    }
+    let first = Request::new(Intent::Push(version(0)), Selection::of(names), "caller");
+    fleet.roll_out(first).await.unwrap();
+    (fleet, ledger)
 }
 
 impl Run {
@@ -72,6 +98,15 @@ impl Run {
                 let (number, mut state) = (self.pick(DEVICES), self.world.state());
                 let wiped = state.strikes(1, "device wiped");
                 state.disks[number].take_if(|_| wiped);
+                let is_full = state.is_full[number];
+                state.is_full[number] = state.strikes(if is_full { 50 } else { 6 }, "device full");
+                // Room that nothing is waiting for may be lost.
+                let status = state.devices[number].as_ref().map(|device| device.status());
+                let is_at_rest =
+                    status.is_some_and(|it| it.staged.is_empty() && it.reverts_in.is_none());
+                if wiped || is_at_rest {
+                    state.reserved[number] = 0;
+                }
                 if wiped || state.strikes(5, "device killed") {
                     state.devices[number] = None;
                 }
@@ -80,6 +115,9 @@ impl Run {
                 killed
             };
             if crashed || killed {
+                // After a write in doubt the daemon lives on, until its operator has read the error.
+                self.world.pause(if killed { 0 } else { 500 }).await;
+                self.world.state().life += 1;
                 self.daemon().0.stop();
                 if self.world.sabotage == Sabotage::CommitBeforeTheDecisionIsDurable {
                     let mut state = self.world.state();
@@ -99,7 +137,7 @@ impl Run {
                 .filter(|number| members >> number & 1 == 1)
                 .map(|number| number.to_string()),
         );
-        let (kind, version) = (self.pick(10), version(self.pick(4)));
+        let (kind, version) = (self.pick(10), version(self.pick(5)));
         let intent = match kind {
             0 => Intent::Follow(version),
             1..3 => Intent::Rollback,
@@ -108,9 +146,12 @@ impl Run {
         let mut request = Request::new(intent, devices, "caller");
         request.id = Some(RequestId { fingerprint: Digest::of(id.as_bytes()), id });
         let mut canary = Canary::of(1 + self.pick(2));
-        // No packets come, so a canary that needs one fails.
-        (canary.watch, canary.min_packets) = (Duration::from_secs(2), u64::from(self.pick(3) == 0));
-        request.canary = (kind > 0 && self.pick(4) == 0).then_some(canary);
+        (canary.watch, canary.min_packets) =
+            (Duration::from_millis(600), [1, 1, 1, 999][self.pick(4)]);
+        request.canary = (kind > 0 && self.pick(3) == 0).then_some(canary);
+        let shadow = Shadow::lasting(Duration::from_secs(1));
+        request.shadow = (kind > 0 && self.pick(6) == 0).then_some(shadow);
+        request.skip_unreachable = self.pick(3) == 0;
         request.confirm_within = (kind > 0 && self.pick(4) == 0).then_some(Duration::from_secs(20));
         request
     }
@@ -124,17 +165,27 @@ impl Run {
             let patience = Duration::from_millis([30, 60_000, 60_000][self.pick(3)]);
             let rollout = match timeout(patience, call(self.daemon().0)).await {
                 Ok(Ok(rollout)) => rollout,
-                Ok(Err(DeployError::Precondition(_) | DeployError::Store(_))) => return Ok(None),
-                Ok(Err(DeployError::Stopping)) | Err(_) => {
+                Ok(Err(
+                    DeployError::Precondition(_) | DeployError::NotFound(_) | DeployError::Store(_),
+                )) => return Ok(None),
+                Ok(Err(
+                    DeployError::Stopping
+                    | DeployError::InDoubt { .. }
+                    | DeployError::Unreachable(_),
+                ))
+                | Err(_) => {
                     sleep(Duration::from_millis(500)).await;
                     continue;
                 }
                 Ok(Err(other)) => return Err(other.to_string()),
             };
             if matches!(rollout.state, State::Succeeded | State::Unconfirmed) {
-                for movement in
-                    rollout.moves.iter().filter(|movement| movement.state != MoveState::Superseded)
-                {
+                // A push that has ended claims every device that it does not name as skipped.
+                let claims_all = rollout.state == State::Succeeded && rollout.kind != Kind::Revert;
+                let is_claimed = |state| {
+                    state != MoveState::Skipped && (claims_all || state != MoveState::Superseded)
+                };
+                for movement in rollout.moves.iter().filter(|movement| is_claimed(movement.state)) {
                     let swap = (
                         movement.device.parse().unwrap(),
                         rollout.generation.0,
@@ -159,13 +210,20 @@ impl Run {
             self.world.pause(3000).await;
             let request = &self.request(format!("{name}-{number}"));
             let rollout = self.insist(async |fleet| fleet.roll_out(request.clone()).await).await?;
+            if rollout.as_ref().is_none_or(|rollout| rollout.state == State::Failed) {
+                self.refused.lock().unwrap().insert(format!("{name}-{number}"));
+            }
             if let Some(waiting) =
                 rollout.filter(|rollout| rollout.state == State::Unconfirmed && self.pick(4) > 0)
             {
                 self.world.pause([1000, 22_000][self.pick(2)]).await;
                 let reject = self.pick(4) == 0;
                 self.insist(async |fleet| {
-                    fleet.confirm(Some(waiting.generation), reject, "caller".into()).await
+                    let (generation, actor) = (Some(waiting.generation), "caller".to_owned());
+                    match reject {
+                        true => fleet.reject(generation, actor).await,
+                        false => fleet.confirm(generation, actor).await,
+                    }
                 })
                 .await?;
             }
@@ -176,6 +234,33 @@ impl Run {
             );
             if self.pick(3) == 0 && name == "a" && matches!(stored.await, Ok(Ok(()))) {
                 fleet.publish(version(head));
+            }
+        }
+        Ok(())
+    }
+
+    /// Aborts whatever runs, and removes and adds devices, at moments of its own.
+    async fn meddler(&self) -> Result<(), String> {
+        for _ in 0..6 {
+            self.world.pause(6000).await;
+            let fleet = self.daemon().0;
+            if self.pick(5) == 0 {
+                let name = self.pick(DEVICES).to_string();
+                if fleet.remove_device(&name).await.is_ok() {
+                    self.world.state().count("device removed");
+                }
+                self.world.pause(2000).await;
+                let _ =
+                    self.daemon().0.add_device(name.clone(), name, BTreeMap::new(), false).await;
+                continue;
+            }
+            let Some(running) = fleet.unfinished().pop() else { continue };
+            let generation = running.generation;
+            if let Ok(reply) = fleet.abort(Some(generation), "meddler".into()).await {
+                self.world.state().count(format!("aborted in {:?}", running.state));
+                let is_stopped = reply.state == State::Failed || reply.undoes == Some(generation);
+                require!(is_stopped, "an abort of {running:?} gave {reply:?}");
+                self.acknowledged.lock().unwrap().extend(reply.undoes.map(|_| reply));
             }
         }
         Ok(())
@@ -192,10 +277,9 @@ impl Run {
         );
         for told in self.acknowledged.lock().unwrap().iter() {
             let kept = find(told.generation.0).filter(|kept| kept.request == told.request);
-            let revocable = told.confirm_by.is_some() || told.state == State::Reverted;
             let holds = |kept: &Rollout| {
                 kept.state == told.state
-                    || !told.state.is_final() && (kept.state == State::Succeeded || revocable)
+                    || !told.state.is_final() && kept.decided != Decided::Nobody
             };
             require!(kept.is_some_and(holds), "{told:?} was acknowledged, and is now {kept:?}");
         }
@@ -207,26 +291,29 @@ impl Run {
                 .all(|request| ids.insert(&request.id)),
             "a request acted twice"
         );
+        history.iter().try_for_each(|rollout| self.check_rollout(rollout, &history))?;
+        let violations = self.world.state().violations.clone();
+        require!(violations.is_empty(), "{violations:?}");
         let swaps = self.world.state().swaps.clone();
         for (device, generation, release) in swaps {
-            let moves = find(generation)
-                .filter(|rollout| rollout.state != State::Failed)
+            let decided = find(generation)
                 .into_iter()
-                .flat_map(|rollout| &rollout.moves);
-            let decided = moves
-                .into_iter()
+                .flat_map(decided_moves)
                 .any(|to| to.device == device.to_string() && to.to.release.to_string() == release);
             require!(
                 decided,
                 "device {device} swapped in generation {generation}, which was never decided"
             );
         }
+        let stored = ledger.devices().unwrap();
         for view in fleet.devices(None) {
-            let stood = history
-                .iter()
-                .filter(|rollout| rollout.state == State::Succeeded)
-                .flat_map(|rollout| &rollout.moves);
-            let last = stood.into_iter().find(|movement| movement.device == view.name).unwrap();
+            require!(stored[&view.name] == view.record, "{view:?} is stored as {stored:?}");
+            let its_own = history.iter().filter(|it| it.generation > view.record.added_after);
+            let Some(last) = its_own.flat_map(decided_moves).find(|to| to.device == view.name)
+            else {
+                require!(view.health == Health::Idle, "{view:?} has had no rollout");
+                continue;
+            };
             let status = self.world.device(view.name.parse().unwrap()).status();
             require!(
                 status.release == last.to.release.to_string(),
@@ -249,65 +336,44 @@ impl Run {
         });
         Ok(())
     }
+
+    fn check_rollout(&self, rollout: &Rollout, history: &[Rollout]) -> Result<(), String> {
+        let id = rollout.request.as_ref().map(|request| &request.id);
+        let was_refused = id.is_some_and(|id| self.refused.lock().unwrap().contains(id));
+        require!(
+            !was_refused || rollout.decided == Decided::Nobody,
+            "{rollout:?} was said to have changed nothing"
+        );
+        let tried_bad = rollout.moves.iter().any(|to| to.canary && to.to == version(BAD));
+        require!(!tried_bad || rollout.decided != Decided::Everyone, "{rollout:?} passed");
+        let did_harm = rollout.shadow.as_ref().is_some_and(|report| report.harmed > 0);
+        require!(!did_harm || rollout.decided == Decided::Nobody, "{rollout:?} passed");
+        for (happened, what) in [
+            (tried_bad && rollout.detail.contains("not ok"), "canary saw errors"),
+            (rollout.detail.contains("it restarted"), "canary restarted"),
+            (rollout.detail.contains("canaries passed"), "canaries passed"),
+            (did_harm, "shadow saw harm"),
+            (rollout.moves.iter().any(|to| to.state == MoveState::Skipped), "device skipped"),
+        ] {
+            happened.then(|| self.world.state().count(what));
+        }
+        if rollout.state == State::Reverted {
+            let revert = history.iter().find(|other| other.undoes == Some(rollout.generation));
+            let goes_back = |back: &Move| {
+                let place = rollout.place_of(&back.device);
+                place.is_some_and(|place| rollout.moves[place].from == Some(back.to.release))
+            };
+            require!(
+                revert.is_some_and(|revert| revert.moves.iter().all(goes_back)),
+                "{rollout:?} is undone by {revert:?}"
+            );
+        }
+        Ok(())
+    }
 }
 
-/// A follower gets only the layer that changed, is not sent again what it refused, and while it is
-/// unreachable is tried less and less often.
-#[tokio::test(start_paused = true)]
-async fn a_follower_is_not_sent_more_than_it_needs() {
-    let world = World::new(0, Sabotage::None);
-    let (fleet, ledger) = start(&world).await;
-    fleet.add_device("0".into(), "0".into(), BTreeMap::new(), false).await.unwrap();
-    fleet.follow_unless_pinned("0", "s".into()).await.unwrap();
-    let publish = async |number: usize, refusal: Option<tonic::Code>| {
-        (world.state().refusal, world.state().counts) = (refusal, BTreeMap::new());
-        ledger.add_release("s", &RELEASES[number], &[], Publication::Watched).await.unwrap();
-        fleet.publish(version(number));
-        sleep(Duration::from_secs(60)).await;
-        let counts = &world.state().counts;
-        (counts["stage"], counts["layer"], fleet.devices(None)[0].health)
-    };
-    assert_eq!(publish(0, None).await, (1, 2, Health::Live));
-    assert_eq!(publish(1, None).await, (1, 1, Health::Live));
-    assert_eq!(publish(2, Some(tonic::Code::InvalidArgument)).await, (1, 1, Health::Refused));
-    assert_eq!(publish(3, None).await, (1, 1, Health::Live));
-    let (tries, ..) = publish(0, Some(tonic::Code::Unavailable)).await;
-    assert!((30..70).contains(&tries), "{tries} tries in a minute");
-    assert_eq!(ledger.rollouts(None, 99, |_| true).unwrap().len(), 4);
-}
-
-/// The load outlasts what the software device has staged, which must then be sent again.
-#[tokio::test(start_paused = true)]
-async fn a_stage_may_last_as_long_as_the_device_says_that_it_is_loading() {
-    use crate::world::Loader;
-
-    let push = async |seconds: u64, loader: Loader| {
-        let world = World::new(0, Sabotage::None);
-        world.state().loaders[0] = Loader { takes: Duration::from_secs(seconds), ..loader };
-        let (fleet, ledger) = start(&world).await;
-        fleet.add_device("0".into(), "0".into(), BTreeMap::new(), false).await.unwrap();
-        ledger.add_release("s", &RELEASES[0], &[], Publication::Sent).await.unwrap();
-        let request = Request::new(Intent::Push(version(0)), Selection::of(["0"]), "me");
-        let rollout = fleet.roll_out(request).await.unwrap();
-        (rollout.state, rollout.detail)
-    };
-    let succeeded = (State::Succeeded, String::new());
-    let failed = |why: &str| (State::Failed, format!("0: it {why}"));
-    let says = |number: usize| Loader {
-        says_loading: vec![RELEASES[number].id().to_string()],
-        ..Loader::default()
-    };
-    assert_eq!(push(500, says(0)).await, succeeded);
-    assert_eq!(push(999, says(0)).await, failed("was still loading after 600s"));
-    assert_eq!(push(6, says(1)).await, failed("did not answer within 5s"));
-
-    // A geometry earns no time, except for a device that is too old to say that it is loading.
-    let silent = |geometry, is_old| Loader { geometry, is_old, ..Loader::default() };
-    assert_eq!(push(4, silent("default", false)).await, succeeded);
-    assert_eq!(push(6, silent("default", false)).await, failed("did not answer within 5s"));
-    assert_eq!(push(100, silent("default", true)).await, succeeded);
-    assert_eq!(push(999, silent("default", true)).await, failed("did not answer within 600s"));
-    assert_eq!(push(6, silent("", true)).await, failed("did not answer within 5s"));
+fn decided_moves(rollout: &Rollout) -> impl Iterator<Item = &Move> {
+    rollout.moves.iter().filter(|movement| rollout.decides(movement))
 }
 
 /// What happened, by count, or which promise was broken.
@@ -319,21 +385,13 @@ pub fn run(seed: u64, sabotage: Sabotage) -> Result<BTreeMap<String, u64>, Strin
         .unwrap();
     runtime.block_on(async {
         let world = World::new(seed, sabotage);
-        let (fleet, ledger) = start(&world).await;
-        for release in RELEASES.iter() {
-            ledger.add_release("s", release, &[], Publication::Watched).await.unwrap();
-        }
-        fleet.publish(version(3));
-        let names: Vec<_> = (0..DEVICES).map(|number| number.to_string()).collect();
-        for name in &names {
-            fleet.add_device(name.clone(), name.clone(), BTreeMap::new(), false).await.unwrap();
-        }
-        fleet.roll_out(Request::new(Intent::Push(version(0)), Selection::of(names), "caller")).await.unwrap();
-
-        let run = Run { world: world.clone(), daemon: Mutex::new((fleet, ledger)), acknowledged: Mutex::default() };
+        let daemon = Mutex::new(start_fleet(&world).await);
+        let (acknowledged, refused) = Default::default();
+        let run = Run { world: world.clone(), daemon, acknowledged, refused };
         let storm_then_calm = async {
             world.state().stormy = true;
-            futures_util::future::try_join(run.caller("a"), run.caller("b")).await?;
+            futures_util::future::try_join3(run.caller("a"), run.caller("b"), run.meddler()).await?;
+            world.state().is_full = [false; DEVICES];
             world.state().stormy = false;
             // Long enough for the latest message to arrive, and for what it staged to expire.
             sleep(Duration::from_secs(140)).await;

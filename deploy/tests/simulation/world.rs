@@ -7,12 +7,13 @@ use std::time::{Duration, SystemTime};
 
 use fastrand::Rng;
 use futures_util::future::BoxFuture;
+use p3_capture::{LinkType, Packet};
 use p3_deploy::{Connector, Link};
 use p3_proto::v1;
 use p3_store::StoreError;
-use p3_store::backend::{Backend, Revision, Transaction, Visitor};
+use p3_store::backend::{Backend, MOST_WRITES, Revision, Transaction, Visitor};
 use p3_store::records::Rollout;
-use p3dev::{Device, DeviceError, Software, Storage};
+use p3dev::{Device, DeviceError, Shadow, Software, Storage, Worker};
 use tokio::sync::{Notify, mpsc};
 use tokio::time::{Instant, sleep};
 use tonic::Status;
@@ -25,6 +26,9 @@ pub enum Sabotage {
     None,
     CommitBeforeTheDecisionIsDurable,
     CommitBeforeAllHaveStaged,
+    StageSetsNoRoomAside,
+    DoubtIsCalledFailure,
+    CanariesCountNoErrors,
 }
 
 type Records = BTreeMap<String, (Revision, Vec<u8>)>;
@@ -59,9 +63,14 @@ pub struct WorldState {
     /// What a sabotaged ledger has really made durable.
     pub flushed: Records,
     pub disks: [Option<Vec<u8>>; DEVICES],
+    /// Whether each device's disk is full, and the bytes that were set aside on it before.
+    pub is_full: [bool; DEVICES],
+    pub reserved: [u64; DEVICES],
     pub devices: [Option<Arc<Device>>; DEVICES],
     /// Each device, generation and release that was ever committed.
     pub swaps: BTreeSet<(usize, u64, String)>,
+    /// What went wrong where nobody could be told.
+    pub violations: Vec<String>,
 }
 
 impl WorldState {
@@ -148,6 +157,9 @@ impl Storage for Disk {
 
     fn save(&self, bytes: &[u8]) -> io::Result<()> {
         let mut state = self.0.state();
+        if state.is_full[self.1] && bytes.len() as u64 > state.reserved[self.1] {
+            return Err(io::ErrorKind::StorageFull.into());
+        }
         if !state.crashes("before a device's write") {
             state.disks[self.1] = Some(bytes.to_vec());
             if !state.crashes("after a device's write") {
@@ -156,6 +168,19 @@ impl Storage for Disk {
         }
         state.devices[self.1] = None;
         Err(io::ErrorKind::ConnectionReset.into())
+    }
+
+    fn reserve(&self, bytes: u64) -> io::Result<()> {
+        let mut state = self.0.state();
+        if self.0.sabotage == Sabotage::StageSetsNoRoomAside || bytes <= state.reserved[self.1] {
+            return Ok(());
+        }
+        if state.is_full[self.1] {
+            state.count("stage on a full device");
+            return Err(io::ErrorKind::StorageFull.into());
+        }
+        state.reserved[self.1] = bytes;
+        Ok(())
     }
 
     fn set_aside(&self) -> io::Result<()> {
@@ -178,6 +203,8 @@ impl Life {
         let step = rollout.map_or("another write".to_owned(), |value| {
             format!("{:?}", serde_json::from_slice::<Rollout>(value).unwrap().state)
         });
+        let most_writes = if rollout.is_some() { 3 } else { MOST_WRITES };
+        assert!(transaction.write.len() <= most_writes, "a transaction is too large");
         let mut state = Some(self.0.state()).filter(|state| state.life == self.1)?;
         if state.strikes(3, "full disk") {
             return Some(Err(StoreError::Full));
@@ -191,6 +218,17 @@ impl Life {
         }
         let revision =
             Revision(1 + state.ledger.values().map(|(revision, _)| revision.0).max().unwrap_or(0));
+        let doubt = state.strikes(2, "write in doubt").then(|| {
+            // The operator restarts the daemon, as the error asks.
+            self.0.crashed.notify_one();
+            match self.0.sabotage {
+                Sabotage::DoubtIsCalledFailure => StoreError::Io("no".into()),
+                _ => StoreError::InDoubt("no".into()),
+            }
+        });
+        if let Some(doubt) = doubt.clone().filter(|_| state.random.bool()) {
+            return Some(Err(doubt));
+        }
         if !state.crashes(&format!("before {step}")) {
             for (key, value) in transaction.write {
                 state.ledger.remove(&key);
@@ -201,7 +239,7 @@ impl Life {
                 state.flushed = state.ledger.clone();
             }
             if !state.crashes(&format!("after {step}")) {
-                return Some(Ok(revision));
+                return Some(doubt.map_or(Ok(revision), Err));
             }
         }
         state.life += 1;
@@ -264,7 +302,7 @@ impl Wire {
     /// A message that is under way arrives even if its sender has died or stopped waiting.
     async fn send<R: Send + 'static>(
         &self,
-        call: impl Fn(&World, &Device) -> Result<R, DeviceError> + Clone + Send + 'static,
+        call: impl Fn(&World, &Arc<Device>) -> Result<R, DeviceError> + Clone + Send + 'static,
     ) -> Result<R, Status> {
         let (Life(world, life), number) = (&self.0, self.1);
         let (reply, mut replies) = mpsc::unbounded_channel();
@@ -306,7 +344,21 @@ fn commit(
     request: v1::CommitRequest,
 ) -> Result<v1::DeviceStatus, DeviceError> {
     let swap = (number, request.claim.as_ref().unwrap().generation, request.release.clone());
-    device.commit(request).inspect(|_| _ = world.state().swaps.insert(swap))
+    let outcome = device.commit(request);
+    match &outcome {
+        Ok(_) => _ = world.state().swaps.insert(swap),
+        Err(DeviceError::Storage(error)) if error.kind() == io::ErrorKind::StorageFull => {
+            world.state().violations.push(format!("{swap:?} was staged, and found no room"));
+        }
+        Err(_) => {}
+    }
+    outcome
+}
+
+/// Has `device` parse a few packets.
+fn traffic(device: &Device) {
+    let packets = [Packet::new(LinkType::ETHERNET, &[0; 8]); 3];
+    let _ = device.plane().parse(&mut Worker::default(), None, &packets, |_, _| ());
 }
 
 impl Link for Wire {
@@ -323,7 +375,7 @@ impl Link for Wire {
             world.state().loaders[number].busy_until = Some(Instant::now() + loading);
             sleep(loading).await;
         }
-        let stage = move |world: &World, device: &Device| {
+        let stage = move |world: &World, device: &Arc<Device>| {
             let staged = device.stage(request.clone())?;
             if world.sabotage == Sabotage::CommitBeforeAllHaveStaged {
                 let early = v1::CommitRequest {
@@ -340,8 +392,9 @@ impl Link for Wire {
 
     async fn commit(&self, request: v1::CommitRequest) -> Result<v1::DeviceStatus, Status> {
         let number = self.1;
-        let commit =
-            move |world: &World, device: &Device| commit(world, number, device, request.clone());
+        let commit = move |world: &World, device: &Arc<Device>| {
+            commit(world, number, device, request.clone())
+        };
         self.send(commit).await.map(|status| self.as_loader(status))
     }
 
@@ -361,6 +414,28 @@ impl Link for Wire {
     }
 
     async fn stats(&self) -> Result<v1::Stats, Status> {
-        self.send(|_, device| Ok(device.plane().stats())).await
+        let stats = |world: &World, device: &Arc<Device>| {
+            traffic(device);
+            let mut stats = device.plane().stats();
+            if world.sabotage == Sabotage::CanariesCountNoErrors {
+                stats.releases.iter_mut().for_each(|release| release.truncated = 0);
+            }
+            Ok(stats)
+        };
+        self.send(stats).await
+    }
+
+    async fn shadow(&self, request: v1::ShadowRequest) -> Result<v1::ShadowReport, Status> {
+        sleep(request.time.map(p3_proto::duration_from).unwrap_or_default()).await;
+        let shadow = move |_: &World, device: &Arc<Device>| {
+            let mut shadow = Shadow::start(device.clone(), request.clone())?;
+            traffic(device);
+            shadow.compare().map(|()| shadow.report())
+        };
+        self.send(shadow).await
+    }
+
+    async fn image(&self) -> Result<v1::GetImageResponse, Status> {
+        self.send(|_, device| device.image()).await
     }
 }

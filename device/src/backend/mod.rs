@@ -33,7 +33,8 @@ pub trait Backend: Send + Sync {
     /// Its name, as `p3dev --backend` takes it.
     fn name(&self) -> &'static str;
 
-    /// What it can do. The default is everything.
+    /// What it can do. The default is all but a shadow, for which packets must pass through
+    /// [`Plane::parse`].
     fn capabilities(&self) -> v1::Capabilities {
         v1::Capabilities { table_format: IMAGE_VERSION, parse: true, tap: true, shadow: false }
     }

@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use p3_capture::Packet;
 use p3_proto::v1;
-use p3_tables::{Parsed, Release, ReleaseId, Setup};
+use p3_tables::{IMAGE_VERSION, Parsed, Release, ReleaseId, Setup};
 
 use crate::codegen::compile_soon;
 use crate::{Backend, DeviceError, Plane, Program, Worker};
@@ -20,6 +20,10 @@ pub struct Software;
 impl Backend for Software {
     fn name(&self) -> &'static str {
         "software"
+    }
+
+    fn capabilities(&self) -> v1::Capabilities {
+        v1::Capabilities { table_format: IMAGE_VERSION, parse: true, tap: true, shadow: true }
     }
 
     fn start(&self, program: Option<&Program>) -> Result<(), DeviceError> {

@@ -68,8 +68,9 @@ fn unless_gone<T>(error: io::Error, instead: T) -> io::Result<T> {
 fn style_of(state: &str) -> Style {
     let colour = match state.split(' ').next().unwrap_or_default() {
         "ok" | "live" | "active" | "succeeded" => AnsiColor::Green,
-        "broken" | "unreachable" | "drifted" | "refused" | "failed" | "reverted" => AnsiColor::Red,
-        "held" | "updating" | "canary" | "committing" | "unconfirmed" | "staged" => {
+        "broken" | "unreachable" | "drifted" | "refused" | "failed" | "reverted" | "degraded"
+        | "incomplete" => AnsiColor::Red,
+        "held" | "updating" | "canary" | "committing" | "unconfirmed" | "staged" | "skipped" => {
             AnsiColor::Yellow
         }
         _ => return Style::new(),

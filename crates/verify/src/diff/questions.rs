@@ -11,6 +11,7 @@
 
 use p3_logic::{Bit, Circuit};
 use p3_tables::Status;
+use p3_tables::contrast::Aspect;
 
 use super::describe::About;
 use super::only::ResultPart;
@@ -53,7 +54,7 @@ pub(super) fn all<'a>(
     if let Some(steps) = &both.lockstep {
         for (&headers, &chosen) in both.starts.iter().zip(&*starts) {
             questions.ask_about_path(
-                About::Start(headers),
+                About::Way(Aspect::Start(headers)),
                 &[chosen, (headers[0] != headers[1]).into()],
                 Vec::new(),
             );
@@ -107,7 +108,7 @@ impl<'a> Questions<'a, '_> {
                 let when = [taking.recorded, !twin.map_or(Bit::FALSE, |twin| twin.recorded)];
                 let facets = twin.map(|twin| vec![twin.truncated, twin.malformed, twin.rejected]);
                 self.ask_about_path(
-                    About::Recorded { layer, header, by_old },
+                    About::Way(Aspect::Recorded { layer, header, by_old }),
                     &when,
                     facets.unwrap_or_default(),
                 );
@@ -118,7 +119,11 @@ impl<'a> Questions<'a, '_> {
         }
         if let (Some(old), Some(new)) = (old, new) {
             let moved = !self.circuit.equal(&old.rest, &new.rest);
-            self.ask(About::Place(old.name), &[old.recorded, new.recorded, moved], Vec::new());
+            self.ask(
+                About::Way(Aspect::Place(old.name)),
+                &[old.recorded, new.recorded, moved],
+                Vec::new(),
+            );
         }
     }
 
@@ -131,10 +136,14 @@ impl<'a> Questions<'a, '_> {
         let (layer, header) = (old.name, ours.head.protocol.as_str());
         let both = self.circuit.and(ours.recorded, theirs.recorded);
         let differs = !self.circuit.equal(&ours.length, &theirs.length);
-        self.ask_about_path(About::Length { layer, header }, &[both, differs], Vec::new());
+        self.ask_about_path(
+            About::Way(Aspect::Length { layer, header }),
+            &[both, differs],
+            Vec::new(),
+        );
         let differs = ours.next.differs(self.circuit, &theirs.next);
         let facets = ours.next.iter().chain(theirs.next.iter()).map(|(_, bit)| bit).collect();
-        self.ask_about_path(About::Next { layer, header }, &[both, differs], facets);
+        self.ask_about_path(About::Way(Aspect::Next { layer, header }), &[both, differs], facets);
 
         let names = |pass: &Pass<'a>| pass.tables.cells.iter().flat_map(|cell| &cell.registers);
         let added = names(new).filter(|register| old.register(&register.name).is_none());
@@ -142,11 +151,15 @@ impl<'a> Questions<'a, '_> {
             let differs = match (old.register(register), new.register(register)) {
                 (Some(a), Some(b)) => !self.circuit.equal(ours.value(a), theirs.value(b)),
                 _ => {
-                    self.missing(About::Missing { layer, register }, both);
+                    self.missing(About::Way(Aspect::Missing { layer, register }), both);
                     continue;
                 }
             };
-            self.ask(About::Register { layer, header, register }, &[both, differs], Vec::new());
+            self.ask(
+                About::Way(Aspect::Register { layer, header, register }),
+                &[both, differs],
+                Vec::new(),
+            );
         }
     }
 
@@ -171,7 +184,7 @@ impl<'a> Questions<'a, '_> {
         let twins: Vec<_> = twins.collect();
         for (index, &(first, place, recorded)) in twins.iter().enumerate() {
             for &(second, _, also) in twins[index..].iter().filter(|(_, other, _)| *other < place) {
-                self.ask(About::Order(first, second), &[recorded, also], Vec::new());
+                self.ask(About::Way(Aspect::Order(first, second)), &[recorded, also], Vec::new());
             }
         }
     }

@@ -5,7 +5,7 @@ use p3_compiler::{Compiler, SourceError, Sources};
 use p3_files::DiskSources;
 
 use crate::failure::{Done, Failure};
-use crate::output::Output;
+use crate::output::{Output, count};
 use crate::views;
 
 /// Report the build that took in a spec's last save
@@ -43,7 +43,7 @@ pub async fn run(Args { spec, from, wait }: Args, mut daemon: Client, out: &mut 
             }),
         );
     }
-    let report = daemon.build(v1::BuildRequest { spec, sources, wait }).await?.into_inner();
+    let report = daemon.build(v1::BuildRequest { spec, sources }).await?.into_inner();
     if out.is_json {
         out.json(&views::build(&report))?;
     } else {
@@ -56,5 +56,16 @@ pub async fn run(Args { spec, from, wait }: Args, mut daemon: Client, out: &mut 
             compiled.map(|layer| [layer.name.clone(), layer.reason.clone()]),
         )?;
     }
-    if report.ok && report.case_errors.is_empty() { Ok(()) } else { Err(Failure::SHOWN) }
+    if !report.ok || !report.case_errors.is_empty() {
+        return Err(Failure::SHOWN);
+    }
+    if wait {
+        out.flush()?;
+        let request = v1::WaitForFollowersRequest { spec: report.spec, release: report.release };
+        let followers = daemon.wait_for_followers(request).await?.into_inner().followers;
+        if !out.is_json {
+            out.line(format!("it is live on {}", count(followers, "follower")))?;
+        }
+    }
+    Ok(())
 }
