@@ -114,6 +114,8 @@ pub(crate) async fn try_out<L: Link>(
                 ));
             }
         }
+        // A warning reaches the rollout before a verdict that would end it.
+        tokio::task::yield_now().await;
         if let Some(why) = objection(canary, &before, &watched, is_last) {
             return Err(why);
         }

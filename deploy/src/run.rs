@@ -35,7 +35,9 @@ impl Run {
 
     /// A rollout from the history.
     pub fn past(rollout: Rollout) -> Arc<Self> {
-        Self::new(Machine::new(rollout, Policy::default())).0
+        let (run, _) = Self::new(Machine::new(rollout, Policy::default()));
+        run.turn_is_over.store(true, Ordering::Release);
+        run
     }
 
     pub fn machine(&self) -> MutexGuard<'_, Machine> {

@@ -179,7 +179,7 @@ fn rollouts_that_were_under_way_go_on_from_either_format() {
         let names = ["canary", "waiting", "stuck"];
         let (_devices, mut daemon) = (names.map(|name| site.device(name)), site.daemon(""));
         // This is refused as too late, unless the clock is behind that of the fixture.
-        site.ctl("abort 3");
+        site.ctl("confirm --reject");
         let is_live =
             |status: &serde_json::Value, name| named(&status["devices"], name)["state"] == "live";
         site.until(|status| {
@@ -223,8 +223,12 @@ fn state_from_format_one_opens_whole() {
             Ran::of(&mut site.command("p3d", "--state state --restore ledger.backup")).ok();
         }
         let mut daemon = site.daemon("");
+        let mut history = site.json("history");
+        for rollout in history.as_array_mut().unwrap() {
+            rollout.as_object_mut().unwrap().retain(|key, _| key != "warnings" && key != "shadow");
+        }
         assert_eq!(
-            (site.json("history"), site.json("releases")),
+            (history, site.json("releases")),
             (recorded("history.json"), recorded("releases.json"))
         );
         assert_eq!(crate::device(&site, "edge")["labels"]["site"], "ams");

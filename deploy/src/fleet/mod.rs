@@ -21,8 +21,8 @@ use crate::member::Member;
 use crate::selector::{check_labels, check_word};
 use crate::turns::Priority;
 use crate::{
-    Connector, DeployError, DeviceView, Health, MAX_DEVICES, MAX_ROLLOUTS, Selection, Selector,
-    Settings, lock,
+    Connector, DeployError, DeviceView, Event, Health, MAX_DEVICES, MAX_ROLLOUTS, Selection,
+    Selector, Settings, lock,
 };
 
 type Members<C> = Vec<Arc<Member<<C as Connector>::Link>>>;
@@ -294,7 +294,11 @@ impl<C: Connector> Fleet<C> {
             if member.known().removed {
                 return Err(unknown(&member.name));
             }
+            let before = member.record_unless_removed();
             let done = work(member.clone()).await;
+            if member.record_unless_removed().is_some_and(|after| Some(after) != before) {
+                member.context.emit(Event::Device(&member.view()));
+            }
             drop(turn);
             member.wake.notify_one();
             done.map(|()| member)

@@ -468,7 +468,7 @@ impl Machine {
         // Word of a trial may still come after the rollout has been made final.
         let on_trial = self.rollout.confirm_by.is_some() || self.rollout.state == State::Canary;
         let is_news = is_awaited(movement) || movement.state == MoveState::Skipped;
-        if !is_news || !(for_good || on_trial) || !self.rollout.decides(movement) {
+        if !is_news || !(for_good || on_trial) {
             return;
         }
         if movement.state == MoveState::Staged {

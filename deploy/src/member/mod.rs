@@ -137,7 +137,6 @@ impl<L> Member<L> {
             self.context.ledger.apply(change).await?;
             // A rollout may have been confirmed meanwhile, so the record is edited, not replaced.
             self.update(|known| edit(&mut known.record));
-            self.context.emit(Event::Device(&self.view()));
         }
         Ok(())
     }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use p3_deploy::{Canary, Health, Intent, Request, Selection, Shadow};
-use p3_store::backend::Backend;
+use p3_store::backend::Revision;
 use p3_store::records::{Decided, Device, Generation, Kind, Move, Rollout, State};
 use p3_store::{Change, Ledger, Publication, Retention};
 use tokio::time::{Instant, sleep};
@@ -137,9 +137,10 @@ async fn a_restored_ledger_does_not_undo_what_was_confirmed_after_its_backup() {
     fleet.stop();
     sleep(Duration::from_secs(60)).await;
 
-    world.state().ledger.clear();
     let records = Ledger::restored(&backup, world.clock()()).unwrap();
-    Life(world.clone(), 0).commit(records).await.unwrap();
+    let records =
+        records.write.into_iter().map(|(key, value)| (key, (Revision(1), value.unwrap())));
+    world.state().ledger = records.collect();
     let swaps_before = world.state().swaps.clone();
     let (fleet, _) = start(&world).await;
     sleep(Duration::from_secs(60)).await;
