@@ -60,10 +60,10 @@ async fn on_each<T, F: Future<Output = ()>>(
     stream::iter(items).for_each_concurrent(256, work).await;
 }
 
-pub async fn rollouts() {
+pub async fn rollouts(fleets: Vec<usize>) {
     let files = getrlimit(Resource::Nofile);
     setrlimit(Resource::Nofile, Rlimit { current: files.maximum, ..files }).unwrap();
-    for count in [10, 100, 1000] {
+    for count in fleets {
         let site = Site::with(&[("s.p3", &large(LAYERS, ROWS, 0))]);
         let (daemon, mut host) = (
             site.daemon(""),

@@ -50,8 +50,14 @@ enum Benchmark {
     },
     /// A device's memory over 10,000 swaps with code generation
     Swaps,
-    /// Rollouts to 10, 100 and 1,000 devices
-    Fleet,
+    /// A device's packet path with a shadow, against one with none
+    Shadow,
+    /// Rollouts to many devices
+    Fleet {
+        /// The sizes of the fleets
+        #[arg(default_values_t = [10, 100, 1000])]
+        sizes: Vec<usize>,
+    },
     #[command(hide = true)]
     BuildOnce { layers: usize, rows: usize },
     #[command(hide = true)]
@@ -73,7 +79,8 @@ async fn main() {
         Benchmark::Parse { captures } => answers::from_captures(&captures),
         Benchmark::Live { captures } => answers::from_a_link(&captures),
         Benchmark::Swaps => packets::swaps(),
-        Benchmark::Fleet => fleet::rollouts().await,
+        Benchmark::Shadow => packets::shadow(),
+        Benchmark::Fleet { sizes } => fleet::rollouts(sizes).await,
         Benchmark::BuildOnce { layers, rows } => builds::once(layers, rows),
         Benchmark::Host { devices } => fleet::host(devices).await,
     }

@@ -3,7 +3,7 @@
 use std::hint::black_box;
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use fastrand::Rng;
 use p3_capture::{Capture, LinkType, Packet};
@@ -14,6 +14,7 @@ use p3_tables::Release;
 use p3_testkit::frames::Frame;
 use p3_testkit::process::memory;
 use p3_testkit::site::Site;
+use p3_testkit::specs::examples;
 
 use crate::contenders::{
     Extracting, Flow, Ours, each, etherparse_by_header, etherparse_whole, plain,
@@ -192,26 +193,7 @@ pub fn swaps() {
         packets.iter().map(|data| Packet::new(LinkType::ETHERNET, data)).collect();
     for generation in 1..=10_000 {
         let release = release(p3_testkit::specs::marked(generation as u32));
-        let claim = Some(v1::Claim { controller: "bench".into(), generation });
-        let layers = release.layers().iter().map(|layer| layer.encoded().to_vec()).collect();
-        device
-            .stage(v1::StageRequest {
-                claim: claim.clone(),
-                spec: "s".into(),
-                manifest: release.encoded_manifest().to_vec(),
-                layers,
-            })
-            .unwrap();
-        device
-            .commit(v1::CommitRequest {
-                claim,
-                release: release.id().to_string(),
-                confirm_within: None,
-            })
-            .unwrap();
-        while device.plane().stats().native_heads == 0 {
-            std::thread::yield_now();
-        }
+        install(&device, generation, &release);
         device.plane().parse(&mut worker, None, &packets, |_, _| ()).unwrap();
         if generation == 100 || generation % 2500 == 0 {
             let [resident, mapped] =
@@ -224,4 +206,71 @@ pub fn swaps() {
             );
         }
     }
+}
+
+fn stage(device: &p3dev::Device, generation: u64, release: &Release) -> Option<v1::Claim> {
+    let claim = Some(v1::Claim { controller: "bench".into(), generation });
+    let layers = release.layers().iter().map(|layer| layer.encoded().to_vec()).collect();
+    let (spec, manifest) = ("s".into(), release.encoded_manifest().to_vec());
+    device.stage(v1::StageRequest { claim: claim.clone(), spec, manifest, layers }).unwrap();
+    claim
+}
+
+/// Makes `release` the active one, and waits for its machine code.
+fn install(device: &p3dev::Device, generation: u64, release: &Release) {
+    let (claim, release) = (stage(device, generation, release), release.id().to_string());
+    device.commit(v1::CommitRequest { claim, release, confirm_within: None }).unwrap();
+    let is_native = |stats: v1::Stats| stats.native_heads == stats.heads;
+    while !is_native(device.plane().stats()) {
+        std::thread::yield_now();
+    }
+}
+
+/// What a shadow costs a packet thread that runs `full` flat out.
+pub fn shadow() {
+    const TICK: Duration = Duration::from_millis(50);
+    let [old, new] = [str::to_owned, examples::with_one_change].map(|change| {
+        let mut sources = MemorySources::default();
+        examples::files(change).into_iter().for_each(|(name, text)| sources.insert(&name, text));
+        Compiler::new().build("full.p3", &sources).release().unwrap().clone()
+    });
+    let (site, mut random) = (Site::with(&[]), Rng::with_seed(1));
+    let storage = p3dev::FileStorage::open(&site.path("device")).unwrap();
+    let device = Arc::new(p3dev::Device::open(storage).unwrap());
+    install(&device, 1, &old);
+    let frames: Vec<_> = (0..4096).map(|_| mixed(&mut random)).collect();
+    let packets: Vec<_> = frames.iter().map(|data| Packet::new(LinkType::ETHERNET, data)).collect();
+    let (mut worker, mut nanoseconds) = (p3dev::Worker::default(), <[Samples; 2]>::default());
+    let mut sampled = 0;
+    for round in 0..20 {
+        let request = v1::ShadowRequest {
+            claim: stage(&device, 2, &new),
+            time: Some(p3_proto::duration_to(10 * TICK)),
+        };
+        let mut shadow =
+            (round % 2 == 1).then(|| p3dev::Shadow::start(device.clone(), request).unwrap());
+        std::thread::scope(|scope| {
+            let comparing = scope.spawn(|| {
+                for _ in 0..10 {
+                    std::thread::sleep(TICK);
+                    shadow.iter_mut().for_each(|shadow| shadow.compare().unwrap());
+                }
+            });
+            while !comparing.is_finished() {
+                let began = Instant::now();
+                for batch in packets.chunks(Batch::PACKETS) {
+                    device.plane().parse(&mut worker, None, batch, |_, _| ()).unwrap();
+                }
+                let each = began.elapsed().as_nanos() as f64 / packets.len() as f64;
+                nanoseconds[round % 2].0.push(each);
+            }
+        });
+        sampled += shadow.map_or(0, |shadow| shadow.report().sampled);
+    }
+    let [without, with] = nanoseconds.map(|samples| samples.median());
+    println!(
+        "{with:.1} ns a packet with a shadow, {without:.1} without, {:.2} x; {} compared a second",
+        with / without,
+        sampled / 5
+    );
 }

@@ -33,8 +33,10 @@ impl<C: Connector> Fleet<C> {
         request.check()?;
         let (members, mut interrupted) = (self.select(&request.devices)?, Interrupted::default());
         for (run, devices) in self.in_the_way(request, &members) {
-            interrupted.rollouts.insert(run.generation());
-            interrupted.devices.extend(devices);
+            if !run.machine().policy().dry_run {
+                interrupted.rollouts.insert(run.generation());
+                interrupted.devices.extend(devices);
+            }
         }
         Ok(self.plan(request, &members, &interrupted).await?.0)
     }
@@ -261,15 +263,14 @@ impl<C: Connector> Fleet<C> {
                 }
                 let why = format!("{actor} rolled one of its devices back");
                 match run.abort(actor, why).await {
-                    // A dry run would have moved nothing, so stopping it is no step back.
-                    Ok(()) if run.machine().policy().dry_run => {}
-                    Ok(()) => {
-                        interrupted.rollouts.insert(generation);
-                        interrupted.devices.extend(devices);
-                    }
-                    // It ended first.
-                    Err(DeployError::Precondition(_)) => {}
+                    // It may have ended first.
+                    Ok(()) | Err(DeployError::Precondition(_)) => {}
                     Err(error) => return Err(error),
+                }
+                // If it stands after all, or was a dry run, there has been no step back.
+                if run.machine().is_given_up() {
+                    interrupted.rollouts.insert(generation);
+                    interrupted.devices.extend(devices);
                 }
             }
             tokio::select! {

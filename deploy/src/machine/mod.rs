@@ -127,6 +127,12 @@ impl Machine {
         matches!(self.phase, Phase::Ended(_) | Phase::InDoubt(_))
     }
 
+    /// Whether it was meant to move devices, and has failed or is being undone.
+    pub fn is_given_up(&self) -> bool {
+        let has_ended_so = matches!(self.rollout.state, State::Failed | State::Reverted);
+        (has_ended_so || self.undoing.is_some()) && !self.policy.dry_run
+    }
+
     pub fn is_in_doubt(&self) -> bool {
         matches!(self.phase, Phase::InDoubt(_))
     }

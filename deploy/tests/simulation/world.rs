@@ -13,7 +13,8 @@ use p3_proto::v1;
 use p3_store::StoreError;
 use p3_store::backend::{Backend, MOST_WRITES, Revision, Transaction, Visitor};
 use p3_store::records::Rollout;
-use p3dev::{Device, DeviceError, Shadow, Software, Storage, Worker};
+use p3_tables::{Parsed, Release, ReleaseId, Setup};
+use p3dev::{Device, DeviceError, Plane, Program, Shadow, Software, Storage, Worker};
 use tokio::sync::{Notify, mpsc};
 use tokio::time::{Instant, sleep};
 use tonic::Status;
@@ -134,8 +135,12 @@ impl World {
         let running = self.state().devices[number].clone();
         running.unwrap_or_else(|| {
             let device = Arc::new(
-                Device::open_with(Disk(self.clone(), number), Box::new(Software), self.clock())
-                    .unwrap(),
+                Device::open_with(
+                    Disk(self.clone(), number),
+                    Box::new(NoMachineCode),
+                    self.clock(),
+                )
+                .unwrap(),
             );
             // A commit whose write was the device's last act takes effect now.
             let found =
@@ -145,6 +150,42 @@ impl World {
                 .extend(found.map(|status| (number, status.generation, status.release)));
             self.state().devices[number].insert(device).clone()
         })
+    }
+}
+
+/// The software back end, less the code generation that would take most of a schedule's time.
+struct NoMachineCode;
+
+impl p3dev::Backend for NoMachineCode {
+    fn name(&self) -> &'static str {
+        Software.name()
+    }
+
+    fn start(&self, _: Option<&Program>) -> Result<(), DeviceError> {
+        Ok(())
+    }
+
+    fn load(&self, release: &Arc<Release>) -> Result<(), DeviceError> {
+        Software.load(release)
+    }
+
+    fn activate(&self, _: &Program) -> Result<(), DeviceError> {
+        Ok(())
+    }
+
+    fn fall_back(&self, _: Option<&Program>) {}
+
+    fn parse(
+        &self,
+        plane: &Plane,
+        setup: &Setup,
+        packets: &[Packet<'_>],
+    ) -> Result<(Arc<Release>, Vec<Parsed>), DeviceError> {
+        Software.parse(plane, setup, packets)
+    }
+
+    fn runs(&self, release: ReleaseId) -> bool {
+        Software.runs(release)
     }
 }
 
@@ -418,7 +459,9 @@ impl Link for Wire {
             traffic(device);
             let mut stats = device.plane().stats();
             if world.sabotage == Sabotage::CanariesCountNoErrors {
-                stats.releases.iter_mut().for_each(|release| release.truncated = 0);
+                for release in &mut stats.releases {
+                    release.ok += std::mem::take(&mut release.truncated);
+                }
             }
             Ok(stats)
         };

@@ -32,6 +32,10 @@ pub async fn watch(
     // Progress is a courtesy: the rollout does not depend on it.
     let events =
         if quiet { None } else { daemon.watch_events(v1::WatchEventsRequest {}).await.ok() };
+    if let Some(time) = options.shadow.and_then(|shadow| shadow.time).filter(|_| !out.is_json) {
+        let time = humantime::format_duration(p3_proto::duration_from(time));
+        out.note(format!("staging, to compare the releases on live packets for {time}"));
+    }
     let mut progress = Progress::new(&options.request_id);
     let show_progress = async {
         let mut events = events?.into_inner();
