@@ -19,7 +19,9 @@ mod parse;
 mod plane;
 mod ring;
 mod service;
+mod shadow;
 mod state;
+mod storage;
 mod tap;
 mod watch;
 mod wire;
@@ -32,7 +34,9 @@ pub use output::Output;
 pub use p3_hardware::CoreAddress;
 pub use plane::{Plane, Worker};
 pub use service::{SERVICE_NAME, routes};
-pub use state::{FileStorage, Program, STATE_FORMAT, Storage};
+pub use shadow::Shadow;
+pub use state::{Program, STATE_FORMAT};
+pub use storage::{FileStorage, Storage};
 
 /// A panic elsewhere leaves plain data as usable as it was.
 fn lock<T>(mutex: &std::sync::Mutex<T>) -> std::sync::MutexGuard<'_, T> {

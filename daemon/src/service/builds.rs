@@ -7,7 +7,7 @@ use p3_store::records::{self, Version};
 use tonic::Status;
 
 use super::{MOST_BUILDS, Service};
-use crate::convert::{self, store_error};
+use crate::convert::{self, deploy_error, store_error};
 use crate::spec::Built;
 
 /// Files in one call to build.
@@ -37,6 +37,15 @@ pub(super) fn check_files(files: &[v1::SourceFile]) -> Result<(), Status> {
 }
 
 impl Service {
+    pub(super) async fn until_followed(
+        &self,
+        request: v1::WaitForFollowersRequest,
+    ) -> Result<v1::WaitForFollowersResponse, Status> {
+        let version = self.find(Some(&request.spec), &request.release)?.swap_remove(0).version;
+        let followers = self.daemon.fleet.until_followed(&version).await.map_err(deploy_error)?;
+        Ok(v1::WaitForFollowersResponse { followers: followers as u32 })
+    }
+
     pub(super) async fn build_spec(
         &self,
         request: v1::BuildRequest,

@@ -59,6 +59,13 @@ impl ControlService for Service {
         self.build_spec(admit(request, Operator)?.0).await.map(Response::new)
     }
 
+    async fn wait_for_followers(
+        &self,
+        request: Request<v1::WaitForFollowersRequest>,
+    ) -> Reply<v1::WaitForFollowersResponse> {
+        self.until_followed(admit(request, ReadOnly)?.0).await.map(Response::new)
+    }
+
     async fn list_releases(
         &self,
         request: Request<v1::ListReleasesRequest>,
@@ -153,6 +160,10 @@ impl ControlService for Service {
 
     async fn confirm(&self, request: Request<v1::ConfirmRequest>) -> Reply<v1::Rollout> {
         self.give_verdict(admit(request, Operator)?).await.map(Response::new)
+    }
+
+    async fn abort(&self, request: Request<v1::AbortRolloutRequest>) -> Reply<v1::Rollout> {
+        self.abort_rollout(admit(request, Operator)?).await.map(Response::new)
     }
 
     async fn list_rollouts(

@@ -5,7 +5,7 @@ use p3_compiler::{Compiler, SourceError, Sources};
 use p3_files::DiskSources;
 
 use crate::failure::{Done, Failure};
-use crate::output::Output;
+use crate::output::{Output, count};
 use crate::views;
 
 /// Report the build that took in a spec's last save
@@ -17,9 +17,12 @@ pub struct Args {
     /// Send this file and its imports, to be built under the name SPEC
     #[arg(long, value_name = "FILE")]
     from: Option<String>,
+    /// Return only once every device that follows the spec runs the release
+    #[arg(long)]
+    wait: bool,
 }
 
-pub async fn run(Args { spec, from }: Args, mut daemon: Client, out: &mut Output) -> Done {
+pub async fn run(Args { spec, from, wait }: Args, mut daemon: Client, out: &mut Output) -> Done {
     let mut sources = Vec::new();
     if let Some(file) = from {
         // A build here finds the files that the spec imports.
@@ -53,5 +56,16 @@ pub async fn run(Args { spec, from }: Args, mut daemon: Client, out: &mut Output
             compiled.map(|layer| [layer.name.clone(), layer.reason.clone()]),
         )?;
     }
-    if report.ok && report.case_errors.is_empty() { Ok(()) } else { Err(Failure::SHOWN) }
+    if !report.ok || !report.case_errors.is_empty() {
+        return Err(Failure::SHOWN);
+    }
+    if wait {
+        out.flush()?;
+        let request = v1::WaitForFollowersRequest { spec: report.spec, release: report.release };
+        let followers = daemon.wait_for_followers(request).await?.into_inner().followers;
+        if !out.is_json {
+            out.line(format!("it is live on {}", count(followers, "follower")))?;
+        }
+    }
+    Ok(())
 }
