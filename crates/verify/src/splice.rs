@@ -25,10 +25,13 @@ const REPAIRS: usize = 3;
 /// A longer packet is not worth cutting up.
 const LONGEST: usize = 2048;
 
+/// The bytes before a header, and how their parse began.
+type Lead = (Vec<u8>, Setup);
+
 pub(crate) struct Splicer<'a> {
     release: &'a Release,
     /// By layer and head, the shortest first.
-    leads: FxHashMap<(usize, HeadIndex), Vec<(Vec<u8>, Setup)>>,
+    leads: FxHashMap<(usize, HeadIndex), Vec<Lead>>,
     /// By protocol, the shortest first. Each parses as `ok` where it was found.
     tails: FxHashMap<String, Vec<Vec<u8>>>,
 }

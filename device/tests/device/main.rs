@@ -9,7 +9,7 @@ use std::time::{Duration, SystemTime};
 use p3_capture::{LinkType, Packet};
 use p3_compiler::{Compiler, MemorySources};
 use p3_proto::{duration_to, v1};
-use p3_tables::{Release, Setup};
+use p3_tables::Release;
 use p3dev::{Device, DeviceError, FileStorage, STAGED_LIFE, Software, Worker};
 
 /// Three layers that each write `mark`, and a last that is the same for all marks.

@@ -1,4 +1,4 @@
-//! Emits the *branching form* of a plan: one function that takes one packet through the whole
+//! Emits a plan as machine code: one function that takes one packet through the whole
 //! pipeline, as one would write it by hand.
 //!
 //! Each step has code of its own, so its length formula is fixed, and a packet goes from station to

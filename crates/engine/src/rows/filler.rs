@@ -1,4 +1,4 @@
-//! Drives a batch of packets through the fastest form of a plan that there is.
+//! Drives a batch of packets through a plan: its machine code if it has any, or else its tables.
 
 use std::sync::OnceLock;
 

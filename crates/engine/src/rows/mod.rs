@@ -9,7 +9,7 @@
 //! | [`fills`] | works out what one action writes for the row |
 //! | [`plan`] | is the result, which every form runs |
 //! | [`walk`] | runs a plan on any packet, with no machine code |
-//! | [`filler`] | drives a batch through the fastest form there is |
+//! | [`filler`] | drives a batch through the machine code, or else the tables |
 
 mod extractor;
 mod filler;

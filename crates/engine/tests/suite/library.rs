@@ -30,7 +30,7 @@ fn headers(parsed: &Parsed) -> String {
 /// The last value of a register that is not 0.
 fn value(parsed: &Parsed, register: &str) -> Option<u128> {
     let values = parsed.layers.iter().filter_map(|layer| layer.register(register)?.to_u128());
-    values.filter(|value| *value != 0).last()
+    values.rev().find(|value| *value != 0)
 }
 
 fn web() -> Frame {
