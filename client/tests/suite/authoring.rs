@@ -100,7 +100,7 @@ fn the_graph_of_full_has_each_header_once_and_shares_its_choices() {
     assert_eq!(["ipv4", "mpls", "by_ethertype", "by_ip_protocol"].map(count), [1; 4]);
     assert!(edges.len() < 100, "{}", edges.len());
     let by_layer = text(&site, "graph specs/full.p3 --layers").ok().out;
-    assert!(by_layer.contains("label * 4") && !by_layer.contains("label3"), "{by_layer}");
+    assert!(by_layer.contains("label &#42; 4") && !by_layer.contains("label3"), "{by_layer}");
 }
 
 /// A site whose `edge.p3` has a comment in a condition, which would end a label or add to the graph.

@@ -133,12 +133,12 @@ fn only_an_operator_changes_anything() {
                 DeviceServiceClient::new(connect(&device)),
             );
             let changing = [
-                errors!(control, build add_device update_device remove_device parse_on_device push rollback follow confirm backup),
-                errors!(direct, stage commit abort set_owner parse),
+                errors!(control, build add_device update_device remove_device parse_on_device push rollback follow confirm abort backup),
+                errors!(direct, stage commit abort set_owner parse shadow),
             ];
             let reading = [
-                errors!(control, list_releases get_release diff list_devices get_device_stats tap_device list_rollouts get_status watch_events),
-                errors!(direct, get_status get_stats tap),
+                errors!(control, wait_for_followers list_releases get_release diff list_devices get_device_stats tap_device list_rollouts get_status watch_events),
+                errors!(direct, get_status get_stats get_image tap),
             ];
             (changing.concat(), reading.concat())
         });

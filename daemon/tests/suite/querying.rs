@@ -78,7 +78,7 @@ fn an_output_and_a_tap_go_on_across_a_swap_and_never_show_a_secret() {
     assert_eq!(tap.out.wait_for(":9,"), r#"{"packet":9,"time":0.008000000,"kind":"0x0800"}"#);
     assert_eq!(tap.out.wait_for(""), r#"{"packet":10,"time":0.000000000,"kind":null}"#);
     let rejected = &site.json("device stats edge")["releases"][0];
-    assert_eq!(rejected["reasons"], serde_json::json!([{ "reason": "labelled", "packets": 1 }]));
+    assert_eq!(rejected["reasons"], serde_json::json!({ "labelled": 1 }));
     edge.stop();
     device(&site, &flags).stop();
     assert_eq!(

@@ -95,7 +95,7 @@ impl<'a> Proof<'a> {
             }
             parts.iter_mut().for_each(|(_, differs)| *differs = circuit.and(accepted, *differs));
             parts.push(("`reject`", a.reason.differs(circuit, &b.reason)));
-            for (what, differs) in parts {
+            for (what, differs) in parts.into_iter().filter(|(_, differs)| *differs != Bit::FALSE) {
                 if proved.insert(self.circuit.shape(differs))
                     && let Some(inputs) = self.circuit.satisfy(differs, PROVING)?
                 {
@@ -103,7 +103,8 @@ impl<'a> Proof<'a> {
                 }
             }
         }
-        Ok(None)
+        // A full circuit gives `FALSE` for anything.
+        if self.circuit.is_full() { Err(GaveUp) } else { Ok(None) }
     }
 
     /// Turns the solver's assignment into packet bytes and register values that a person can

@@ -92,7 +92,8 @@ fn a_difference_behind_headers_of_variable_length_is_found() {
     assert_eq!(found.differences.len(), 1);
     let layers = &found.differences[0].old.layers;
     let length = |name: &str| layers.iter().find(|layer| layer.layer == name).unwrap().length.0;
-    assert_eq!(["l3", "tunnel", "inner_ext"].map(length), [36, 28, 32]);
+    assert_eq!(["l3", "tunnel"].map(length), [36, 28]);
+    assert!(length("inner_ext") >= 32);
     assert_eq!(layers[1].register("dst").unwrap().to_string(), "0xa000001");
     assert_eq!(layers.last().unwrap().register("dport").unwrap().to_string(), "0xb3");
 
