@@ -21,8 +21,10 @@ mod watch;
 use std::error::Error;
 use std::fs;
 use std::process::ExitCode;
-use std::sync::Arc;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::Duration;
 
+use p3_budget::{Budget, Mebibytes};
 use p3_compiler::{Compiler, Lints};
 use p3_deploy::{DeployError, Fleet, Settings};
 use p3_process::{default_state, exit_status, parse_flags};
@@ -36,6 +38,13 @@ use crate::events::Events;
 use crate::links::{LOCAL, Links};
 use crate::options::Options;
 
+/// How long a service manager is kept waiting for the first builds.
+const FIRST_BUILDS: Duration = Duration::from_secs(5);
+
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
 /// What the builder and the service share.
 struct Daemon {
     ledger: Arc<Ledger>,
@@ -44,6 +53,7 @@ struct Daemon {
     events: Arc<Events>,
     stop: CancellationToken,
     lints: Lints,
+    build_budget: Budget,
 }
 
 impl Daemon {
@@ -56,6 +66,11 @@ impl Daemon {
 async fn run(options: Options) -> Result<(), Box<dyn Error>> {
     let stop = options.server.start_process()?;
     let state = options.state.clone().unwrap_or_else(|| default_state("p3d"));
+    let missing = options.watch.iter().find(|directory| !directory.is_dir());
+    if let (Some(missing), None) = (missing, &options.restore) {
+        return Err(format!("cannot watch {missing:?}: it is not a directory").into());
+    }
+    p3_process::make_state_directory(&state)?;
     if let Some(backup) = &options.restore {
         DiskBackend::restore(
             &state,
@@ -63,9 +78,6 @@ async fn run(options: Options) -> Result<(), Box<dyn Error>> {
         )?;
         tracing::info!(?state, "restored; start p3d on this state as usual");
         return Ok(());
-    }
-    if let Some(missing) = options.watch.iter().find(|directory| !directory.is_dir()) {
-        return Err(format!("cannot watch {missing:?}: it is not a directory").into());
     }
     let tls = options.server.tls.load()?;
     let ledger = Arc::new(Ledger::open(Arc::new(DiskBackend::open(&state)?)).await?);
@@ -95,25 +107,36 @@ async fn run(options: Options) -> Result<(), Box<dyn Error>> {
         events,
         stop: stop.clone(),
         lints: options.lints.lints(),
+        build_budget: Budget {
+            time: Duration::from_secs(options.build_time.into()),
+            memory: Mebibytes(options.build_memory),
+        },
     });
-    let builder = Builder::start(daemon.clone(), &options, &state).await?;
+    let (builder, first_builds) = Builder::start(daemon.clone(), &options, &state)?;
     if let Some(spec) = &options.follow {
         follow(&daemon, spec).await?;
     }
     let mut retention = Retention::default();
     (retention.releases, retention.rollouts) =
         (options.keep_releases as usize, options.keep_rollouts as usize);
+    retention.sent_specs = options.keep_sent as usize;
     let sweeping = daemon.clone();
     tokio::spawn(async move { sweeping.ledger.keep_swept(retention).await });
-    if let Some(address) = options.metrics {
-        metrics::serve(address, options.server.insecure, daemon.clone()).await?;
-    }
+    let measured = daemon.clone();
+    options.server.serve_metrics(move || metrics::scrape(&measured)).await?;
 
     tracing::info!(address = %listener.address(), ?state, "listening");
-    p3_process::announce_ready();
-    let routes = service::routes(daemon.clone(), builder.handle());
-    let served = p3_transport::serve(listener, routes, service::NAME, stop).await;
-    builder.stop().await?;
+    tokio::spawn(announce_ready(daemon.clone(), first_builds, options.follow.clone()));
+    let routes = service::routes(daemon.clone(), builder.handle.clone());
+    let serving = async {
+        let _stop_with_me = stop.clone().drop_guard();
+        p3_transport::serve(listener, routes, service::NAME, stop.clone()).await
+    };
+    let (served, ()) = tokio::join!(serving, async {
+        stop.cancelled().await;
+        builder.handle.stop();
+    });
+    builder.join().await?;
     daemon.fleet.stop();
     daemon.cache.trim();
     tracing::info!("stopped");
@@ -127,10 +150,28 @@ async fn follow(daemon: &Daemon, spec: &str) -> Result<(), Box<dyn Error>> {
             spec,
             "local is pinned, and stays so until `p3ctl follow SPEC --device local`"
         );
-    } else if daemon.ledger.head(spec)?.is_none() {
-        tracing::warn!(spec, "local follows a spec that has no good release yet");
     }
     Ok(())
+}
+
+/// Calls are answered from the start. A service manager is told once the specs have been built as
+/// well, so that what it starts next finds their releases; but a slow spec must not hold that up.
+async fn announce_ready(
+    daemon: Arc<Daemon>,
+    mut built: tokio::sync::oneshot::Receiver<()>,
+    followed: Option<String>,
+) {
+    if tokio::time::timeout(FIRST_BUILDS, &mut built).await.is_ok() {
+        p3_process::announce_ready("ready");
+    } else {
+        p3_process::announce_ready("ready, and still building");
+        let _ = built.await.inspect(|()| tracing::info!("every spec is built"));
+    }
+    if let Some(spec) =
+        followed.filter(|spec| daemon.ledger.head(spec).is_ok_and(|head| head.is_none()))
+    {
+        tracing::warn!(spec, "local follows a spec that has no good release yet");
+    }
 }
 
 fn main() -> ExitCode {

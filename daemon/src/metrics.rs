@@ -1,14 +1,12 @@
 //! Prometheus metrics. No label holds a user's text, so the number of series is fixed.
 
 use std::collections::HashMap;
-use std::net::SocketAddr;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Mutex, MutexGuard};
 use std::time::Instant;
 
-use axum::http::header::CONTENT_TYPE;
 use p3_deploy::{Event, Health};
 use p3_proto::{duration_from, v1};
-use p3_store::records::{Kind, MoveState, Version};
+use p3_store::records::{Kind, MoveState, State, Version};
 use p3_tables::ReleaseId;
 use prometheus_client::metrics::counter::Counter;
 use prometheus_client::metrics::family::Family;
@@ -47,7 +45,7 @@ impl Metrics {
         }
         let mut registry = Registry::with_prefix("p3d");
         let (r, seconds) = (&mut registry, || Histogram::new(exponential_buckets(0.0005, 2.0, 18)));
-        Self {
+        let metrics = Self {
             builds: add(r, "builds", "Builds, by whether they gave a release", Family::default()),
             layers: add(
                 r,
@@ -79,11 +77,29 @@ impl Metrics {
             devices: add(r, "devices", "Devices, by state", Family::default()),
             saves: Mutex::default(),
             registry,
+        };
+        metrics.start_at_zero();
+        metrics
+    }
+
+    /// A series that appears with its first event hides that event from `rate()` and `increase()`.
+    fn start_at_zero(&self) {
+        for answer in [false, true] {
+            drop(self.builds.get_or_create(&vec![label("ok", answer)]));
+            drop(self.layers.get_or_create(&vec![label("cached", answer)]));
+        }
+        use Kind::{Adopt, Follow, Push, Repair, Revert, Rollback};
+        for kind in [Push, Rollback, Follow, Revert, Repair, Adopt] {
+            for state in [State::Succeeded, State::Failed, State::Reverted, State::Incomplete] {
+                drop(
+                    self.rollouts.get_or_create(&vec![label("kind", kind), label("state", state)]),
+                );
+            }
         }
     }
 
     fn saves(&self) -> MutexGuard<'_, HashMap<String, (ReleaseId, Instant)>> {
-        self.saves.lock().unwrap_or_else(PoisonError::into_inner)
+        crate::lock(&self.saves)
     }
 
     pub fn built(&self, report: &v1::BuildReport) {
@@ -140,7 +156,8 @@ impl Metrics {
     }
 }
 
-fn scrape(daemon: &Daemon) -> String {
+/// The page that Prometheus reads.
+pub fn scrape(daemon: &Daemon) -> String {
     use Health::{Degraded, Drifted, Idle, Live, Refused, Unknown, Unreachable, Updating};
     let (metrics, devices) = (&daemon.events.metrics, daemon.fleet.devices(None));
     for health in [Unknown, Idle, Live, Updating, Unreachable, Drifted, Refused, Degraded] {
@@ -150,31 +167,4 @@ fn scrape(daemon: &Daemon) -> String {
     let mut text = String::new();
     let _ = prometheus_client::encoding::text::encode(&mut text, &metrics.registry);
     text
-}
-
-/// Starts serving `/metrics`. It is plain HTTP, so off loopback it takes `insecure`.
-pub async fn serve(
-    address: SocketAddr,
-    insecure: bool,
-    daemon: Arc<Daemon>,
-) -> std::io::Result<()> {
-    let failed = |why: &dyn std::fmt::Display| {
-        std::io::Error::other(format!("cannot serve metrics on {address}: {why}"))
-    };
-    if !insecure && !address.ip().to_canonical().is_loopback() {
-        return Err(failed(&"they have no TLS, so use a loopback address, or give --insecure"));
-    }
-    let listener = tokio::net::TcpListener::bind(address).await.map_err(|error| failed(&error))?;
-    tracing::info!(address = %listener.local_addr()?, "serving metrics");
-    let page = async move || {
-        (
-            [(CONTENT_TYPE, "application/openmetrics-text; version=1.0.0; charset=utf-8")],
-            scrape(&daemon),
-        )
-    };
-    tokio::spawn(
-        axum::serve(listener, axum::Router::new().route("/metrics", axum::routing::get(page)))
-            .into_future(),
-    );
-    Ok(())
 }

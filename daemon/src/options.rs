@@ -1,6 +1,5 @@
 //! The command line.
 
-use std::net::SocketAddr;
 use std::path::PathBuf;
 
 use p3_process::ServerOptions;
@@ -25,6 +24,12 @@ pub struct Options {
     /// How long the directories must be quiet before followers get a release
     #[arg(long, value_name = "MS", default_value_t = 10)]
     pub settle: u32,
+    /// The most time that one build may take
+    #[arg(long, value_name = "SECONDS", default_value_t = 600, value_parser = clap::value_parser!(u32).range(1..))]
+    pub build_time: u32,
+    /// The most memory that one build may take
+    #[arg(long, value_name = "MIB", default_value_t = 2048, value_parser = clap::value_parser!(u32).range(1..))]
+    pub build_memory: u32,
     /// The most disk space for the build cache
     #[arg(long, value_name = "MIB", default_value_t = 64, value_parser = clap::value_parser!(u32).range(1..))]
     pub cache_size: u32,
@@ -34,9 +39,9 @@ pub struct Options {
     /// Rollouts to keep in the history; ten for each device if that is more
     #[arg(long, value_name = "N", default_value_t = 1000, value_parser = clap::value_parser!(u32).range(1..))]
     pub keep_rollouts: u32,
-    /// Serve Prometheus metrics at http://IP:PORT/metrics
-    #[arg(long, value_name = "IP:PORT")]
-    pub metrics: Option<SocketAddr>,
+    /// Sent specs to keep, besides those that devices need
+    #[arg(long, value_name = "N", default_value_t = 1000, value_parser = clap::value_parser!(u32).range(1..))]
+    pub keep_sent: u32,
     /// Fill a new state directory from a file of `p3ctl backup`, and exit
     #[arg(long, value_name = "FILE")]
     pub restore: Option<PathBuf>,

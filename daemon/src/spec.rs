@@ -1,14 +1,10 @@
-//! One spec's builds: what the last one read, and what came of it.
+//! One build of one spec, watched or sent, and what came of it.
 
-use std::fs;
-use std::os::unix::fs::MetadataExt;
-use std::path::Path;
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::Arc;
 use std::time::Instant;
 
-use p3_compiler::{
-    Code, Compiler, Diagnostic, LayerCache, Place, Severity, SourceError, SourceFile, Sources,
-};
+use p3_budget::Stopped;
+use p3_compiler::{Code, Compiler, Diagnostic, LayerCache, Place, Severity, SourceError, Sources};
 use p3_proto::v1;
 use p3_store::{Cache, StoredSource};
 use p3_tables::{Digest, Release};
@@ -29,7 +25,7 @@ impl LayerCache for Cached<'_> {
 }
 
 /// What came of a build.
-#[derive(Clone)]
+#[derive(Default)]
 pub struct Built {
     pub report: v1::BuildReport,
     pub release: Option<Arc<Release>>,
@@ -66,6 +62,22 @@ impl Built {
             );
         }
         built.run_cases(&cases_path(root), sources);
+        if cache.needs_trim() {
+            cache.trim();
+        }
+        built
+    }
+
+    /// What stands for a build that was stopped before its end.
+    pub fn stopped(spec: &str, root: &str, why: &Stopped) -> Self {
+        let flag = match why {
+            Stopped::OutOfTime(_) => "; `p3d --build-time` sets it",
+            Stopped::OutOfMemory(_) => "; `p3d --build-memory` sets it",
+            Stopped::Cancelled | Stopped::Failed(_) => "",
+        };
+        let mut built = Self::default();
+        built.report.spec = spec.to_owned();
+        built.fail(Code::Limit, root, format!("the build {why}{flag}"));
         built
     }
 
@@ -108,75 +120,4 @@ pub fn first_error(diagnostics: &[v1::Diagnostic]) -> String {
 
 pub fn file_error(code: Code, file: &str, message: String) -> v1::Diagnostic {
     convert::diagnostic(&Diagnostic::new(Severity::Error, code, message, Place::new(file, 1, 1)))
-}
-
-/// Differs once a file is replaced, or written in a later tick of the system's coarse clock.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub struct Stamp(Option<[i64; 5]>);
-
-impl Stamp {
-    pub fn of(path: &str) -> Self {
-        Self(fs::metadata(path).ok().map(|file| {
-            [
-                file.dev() as i64,
-                file.ino() as i64,
-                file.size() as i64,
-                file.ctime(),
-                file.ctime_nsec(),
-            ]
-        }))
-    }
-}
-
-/// A file that a build asked for, and what it got.
-pub struct Read {
-    name: String,
-    /// From before the reading, so that a write during it shows later.
-    stamp: Stamp,
-    outcome: Result<SourceFile, SourceError>,
-}
-
-impl Read {
-    pub fn real_path(&self) -> Option<&Path> {
-        self.outcome.as_ref().ok().map(|file| Path::new(&file.identity))
-    }
-
-    pub fn is_stale(&self) -> bool {
-        Stamp::of(&self.name) != self.stamp
-    }
-
-    /// Whether it got what `other` got. A swapped link may lead to the same bytes elsewhere.
-    pub fn same_as(&self, other: &Self) -> bool {
-        self.name == other.name
-            && self.outcome.as_ref().map(|file| &file.bytes)
-                == other.outcome.as_ref().map(|file| &file.bytes)
-    }
-}
-
-/// Sources that note what is asked of them.
-pub struct Recording<'a> {
-    sources: &'a dyn Sources,
-    reads: Mutex<Vec<Read>>,
-}
-
-impl<'a> Recording<'a> {
-    pub fn new(sources: &'a dyn Sources) -> Self {
-        Self { sources, reads: Mutex::default() }
-    }
-
-    pub fn finish(self) -> Vec<Read> {
-        self.reads.into_inner().unwrap_or_else(PoisonError::into_inner)
-    }
-}
-
-impl Sources for Recording<'_> {
-    fn read(&self, name: &str) -> Result<SourceFile, SourceError> {
-        let mut reads = self.reads.lock().unwrap_or_else(PoisonError::into_inner);
-        if let Some(known) = reads.iter().find(|read| read.name == name) {
-            return known.outcome.clone();
-        }
-        let (stamp, outcome) = (Stamp::of(name), self.sources.read(name));
-        reads.push(Read { name: name.to_owned(), stamp, outcome: outcome.clone() });
-        outcome
-    }
 }

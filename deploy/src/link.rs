@@ -107,14 +107,15 @@ impl Link for GrpcLink {
 }
 
 /// Makes a call, and repeats it once if the device cannot be reached. The first call on a connection
-/// that has died since it was last used always fails that way.
+/// that has died since it was last used always fails that way. So too if a table word did not read
+/// back, as the device then writes that word again.
 pub(crate) async fn call_with_retry<T, F>(call: impl Fn() -> F) -> Result<T, Fault>
 where
     F: Future<Output = Result<T, Status>>,
 {
-    match call().await.map_err(Fault::from) {
-        Err(Fault::Unreachable(_)) => call().await.map_err(Fault::from),
-        other => other,
+    match call().await.map_err(|status| (status.code(), Fault::from(status))) {
+        Err((Code::DataLoss, _) | (_, Fault::Unreachable(_))) => call().await.map_err(Fault::from),
+        other => other.map_err(|(_, fault)| fault),
     }
 }
 

@@ -11,6 +11,14 @@ use crate::state::Program;
 /// How many ways a parse can end.
 pub(crate) const STATUSES: usize = Status::ALL.len();
 
+/// Packets under several releases together.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Totals {
+    /// In the order of `Status::ALL`.
+    pub statuses: [u64; STATUSES],
+    pub kernel_drops: u64,
+}
+
 #[derive(Debug)]
 pub(crate) struct Counters {
     spec: String,
@@ -76,6 +84,13 @@ impl Counters {
         for (count, more) in self.counts.iter().zip(tally).filter(|(_, more)| *more > 0) {
             count.fetch_add(more, Ordering::Relaxed);
         }
+    }
+
+    pub fn add_to(&self, totals: &mut Totals) {
+        for (total, count) in totals.statuses.iter_mut().zip(&self.counts) {
+            *total += count.load(Ordering::Relaxed);
+        }
+        totals.kernel_drops += self.kernel_drops.load(Ordering::Relaxed);
     }
 
     pub fn report(&self, active: bool) -> v1::ReleaseStats {

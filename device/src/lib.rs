@@ -14,6 +14,7 @@ mod counters;
 mod error;
 mod live;
 mod loads;
+mod metrics;
 mod output;
 mod parse;
 mod plane;

@@ -4,7 +4,7 @@ use std::io;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread::{self, JoinHandle};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use p3_capture::{LinkType, Packet};
 use p3_engine::Batch;
@@ -131,7 +131,7 @@ impl Reader {
 
     fn read(&self, ring: &mut Ring, failed: &AtomicBool) -> io::Result<()> {
         let (plane, mut worker) = (self.device.plane(), Worker::default());
-        let mut outcome = Ok(());
+        let (mut outcome, mut last_checked) = (Ok(()), Instant::now());
         while outcome.is_ok()
             && !self.stop.load(Ordering::Relaxed)
             && !failed.load(Ordering::Relaxed)
@@ -140,6 +140,10 @@ impl Reader {
                 outcome = ring.wait(PAUSE);
             }
             plane.count_drops(ring.drops());
+            if last_checked.elapsed() >= PAUSE {
+                outcome = outcome.and(ring.check_name(&self.interface));
+                last_checked = Instant::now();
+            }
         }
         // What had arrived is still parsed, once the kernel has handed over its last block.
         let _ = ring.wait(PAUSE / 4);

@@ -1,9 +1,8 @@
 //! `p3dev`: a device in a process of its own.
 
 use std::error::Error;
-use std::fs::File;
 use std::io;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::process::ExitCode;
 use std::sync::Arc;
 use std::time::SystemTime;
@@ -15,6 +14,7 @@ use p3_query::{Query, Style};
 use p3_tables::RegisterValue;
 use p3_transport::{Address, Listener};
 use p3dev::{Backend, CoreAddress, Device, FileStorage, Fpga, Live, Output, Software};
+use tokio::signal::unix::{SignalKind, signal};
 
 /// A P3 device, in software or over the hardware core. It parses packets with the release that p3d
 /// pushes to it, and goes on doing so with no daemon.
@@ -55,7 +55,7 @@ struct Options {
     /// Set an input register, in decimal or 0x hex
     #[arg(long, value_name = "REGISTER=VALUE", value_parser = assignment, conflicts_with = "core")]
     set: Vec<(String, RegisterValue)>,
-    /// Append a line for each packet to this file; `-` is standard output
+    /// Append a line for each packet to this file, which SIGHUP reopens; `-` is standard output
     #[arg(long, value_name = "FILE")]
     output: Option<PathBuf>,
     /// What a line holds, as for `p3ctl parse` [default: in JSON, the whole result]
@@ -91,21 +91,30 @@ fn assignment(text: &str) -> Result<(String, RegisterValue), String> {
     Ok((name.to_owned(), value.parse().map_err(|error| format!("{error}"))?))
 }
 
-/// Opens `path` for appending. CSV gets its row of names unless the file has lines already.
-fn open_output(path: &Path, query: &Query, format: Format) -> io::Result<Output> {
+/// Opens `path`, and opens it again at each SIGHUP, which is how logrotate asks for that.
+fn open_output(path: PathBuf, query: &Query, format: Format) -> io::Result<Arc<Output>> {
     let style = match format {
         Format::Text => Style::Text,
         Format::Json => Style::Json,
         Format::Csv => Style::Csv,
     };
-    let (is_new, output) = if path.as_os_str() == "-" {
-        (true, Output::new(io::stdout(), query, style))
-    } else {
-        let file = File::options().append(true).create(true).open(path)?;
-        (file.metadata()?.len() == 0, Output::new(file, query, style))
-    };
-    if is_new {
-        output.write(output.heading().as_bytes());
+    let output = Arc::new(Output::new(io::sink(), query, style));
+    output
+        .append_to(&path)
+        .map_err(|why| io::Error::other(format!("cannot write {path:?}: {why}")))?;
+    if path.as_os_str() != "-" {
+        let (output, mut hangups) = (output.clone(), signal(SignalKind::hangup())?);
+        tokio::spawn(async move {
+            while hangups.recv().await.is_some() {
+                let (output, path) = (output.clone(), path.clone());
+                // Opening a pipe waits for its reader.
+                let reopened = tokio::task::spawn_blocking(move || match output.append_to(&path) {
+                    Ok(()) => tracing::info!(?path, "reopened the output"),
+                    Err(error) => tracing::error!(?path, %error, "cannot reopen the output"),
+                });
+                let _ = reopened.await;
+            }
+        });
     }
     Ok(output)
 }
@@ -135,16 +144,17 @@ async fn run(
     let device = Arc::new(Device::open_with(storage, backend, SystemTime::now)?);
     device.plane().set_inputs(options.set);
     if let Some(path) = options.output {
-        let output = open_output(&path, &query, options.format);
-        device.plane().write_to(output.map_err(|error| format!("cannot write {path:?}: {error}"))?);
+        device.plane().write_to(open_output(path, &query, options.format)?);
     }
+    let measured = device.clone();
+    options.server.serve_metrics(move || measured.metrics()).await?;
     let live = options
         .interface
         .map(|name| Live::start(device.clone(), name, options.threads.into()))
         .transpose()?;
     let status = device.status();
     tracing::info!(address = %listener.address(), ?state, spec = status.spec, release = status.release, "listening");
-    p3_process::announce_ready();
+    p3_process::announce_ready("ready");
     let (routes, is_well) = (p3dev::routes(device.clone()), || device.ailment().is_none());
     p3_transport::serve_with_health(listener, routes, p3dev::SERVICE_NAME, is_well, stop).await?;
     drop(live);

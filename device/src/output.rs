@@ -1,6 +1,8 @@
 //! A line for every packet that meets a condition: its fields, or its whole result as JSON.
 
-use std::io::Write;
+use std::fs::File;
+use std::io::{self, Write};
+use std::path::Path;
 use std::sync::Mutex;
 use std::sync::atomic::AtomicU64;
 
@@ -36,13 +38,24 @@ impl Output {
         Self { query, template, to: Mutex::new((Box::new(to), false)), seen: AtomicU64::new(0) }
     }
 
-    /// What a new file starts with.
-    pub fn heading(&self) -> &str {
-        self.template.as_ref().map_or("", Lines::heading)
+    /// Appends to the file at `path` from now on; `-` is standard output. CSV gets its row of names
+    /// unless the file has lines already. If the file cannot be opened, the last one stays in use.
+    pub fn append_to(&self, path: &Path) -> io::Result<()> {
+        let (is_new, mut file): (_, Box<dyn Write + Send>) = if path.as_os_str() == "-" {
+            (true, Box::new(io::stdout()))
+        } else {
+            let file = File::options().append(true).create(true).open(path)?;
+            (file.metadata()?.len() == 0, Box::new(file))
+        };
+        if let Some(template) = self.template.as_ref().filter(|_| is_new) {
+            file.write_all(template.heading().as_bytes()).and_then(|()| file.flush())?;
+        }
+        *lock(&self.to) = (file, false);
+        Ok(())
     }
 
     /// Writes whole lines. Packet threads take turns here, and a failure is logged once.
-    pub fn write(&self, lines: &[u8]) {
+    fn write(&self, lines: &[u8]) {
         if lines.is_empty() {
             return;
         }

@@ -17,7 +17,7 @@ use p3_tables::{Parsed, RegisterValue, Release, ReleaseId, Setup, SetupError};
 use tokio::sync::mpsc;
 
 use crate::codegen::compile_soon;
-use crate::counters::{Counters, STATUSES};
+use crate::counters::{Counters, STATUSES, Totals};
 use crate::shadow::Sampler;
 use crate::state::Program;
 use crate::tap::Tap;
@@ -70,6 +70,8 @@ pub struct Plane {
     standing: Mutex<Standing>,
     /// The counters of the releases that were active most recently, the newest first.
     counted: Mutex<VecDeque<Arc<Counters>>>,
+    /// What the releases that have left that list had counted.
+    forgotten: Mutex<Totals>,
     unparsed: AtomicU64,
     /// The name of the interface being read, and its error, which is empty while reading works.
     pub(crate) interface: Mutex<(String, String)>,
@@ -174,9 +176,9 @@ impl Plane {
 
     /// From now on, writes to `output`. Packet threads then wait for its writer, and what the kernel
     /// drops meanwhile is counted.
-    pub fn write_to(&self, output: Output) {
+    pub fn write_to(&self, output: impl Into<Arc<Output>>) {
         let mut standing = lock(&self.standing);
-        standing.output = Some(Arc::new(output));
+        standing.output = Some(output.into());
         self.renew(&mut standing, self.active.load_full().as_deref());
     }
 
@@ -232,7 +234,9 @@ impl Plane {
                 .and_then(|place| counted.remove(place))
                 .unwrap_or_else(|| Counters::new(program).into());
             counted.push_front(counters.clone());
-            counted.truncate(COUNTED);
+            if counted.len() > COUNTED {
+                counted.pop_back().inspect(|oldest| oldest.add_to(&mut lock(&self.forgotten)));
+            }
             drop(counted);
             standing.prepare(program.parser.clone(), counters, None)
         });
@@ -259,6 +263,14 @@ impl Plane {
             .as_ref()
             .map_or(&self.unparsed, |running| &running.counters.kernel_drops)
             .fetch_add(packets, Ordering::Relaxed);
+    }
+
+    /// The packets under all releases since the device started.
+    pub(crate) fn totals(&self) -> Totals {
+        let counted = lock(&self.counted);
+        let mut totals = *lock(&self.forgotten);
+        counted.iter().for_each(|counters| counters.add_to(&mut totals));
+        totals
     }
 
     /// `DeviceService.GetStats`.

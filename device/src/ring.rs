@@ -28,6 +28,8 @@ const ADDRESSES: usize = 12;
 pub(crate) struct Ring {
     memory: MmapRaw,
     socket: OwnedFd,
+    /// The index of the interface.
+    index: c_int,
     next: usize,
 }
 
@@ -36,11 +38,15 @@ fn checked(result: c_int) -> io::Result<()> {
 }
 
 fn set<T>(socket: &OwnedFd, option: c_int, value: T) -> io::Result<()> {
+    set_at(libc::SOL_PACKET, socket, option, value)
+}
+
+fn set_at<T>(level: c_int, socket: &OwnedFd, option: c_int, value: T) -> io::Result<()> {
     // SAFETY: the pointer and the size are those of `value`, which the kernel only reads.
     checked(unsafe {
         libc::setsockopt(
             socket.as_raw_fd(),
-            libc::SOL_PACKET,
+            level,
             option,
             (&raw const value).cast(),
             size_of::<T>() as u32,
@@ -61,6 +67,27 @@ fn get<const N: usize>(socket: &OwnedFd, option: c_int) -> io::Result<[u32; N]> 
         )
     })?;
     Ok(value)
+}
+
+/// Has the kernel leave out the packets that this host sends, before they take room in the ring or
+/// count as drops. `PACKET_IGNORE_OUTGOING` would be shorter, but a fanout group does not heed it.
+fn ignore_outgoing(socket: &OwnedFd) -> io::Result<()> {
+    use libc::{BPF_ABS, BPF_JEQ, BPF_JMP, BPF_K, BPF_LD, BPF_RET, BPF_W, sock_filter};
+    let step = |code: u32, k: u32, skip_if_false| sock_filter {
+        code: code as u16,
+        jt: 0,
+        jf: skip_if_false,
+        k,
+    };
+    let mut filter = [
+        step(BPF_LD | BPF_W | BPF_ABS, (libc::SKF_AD_OFF + libc::SKF_AD_PKTTYPE) as u32, 0),
+        step(BPF_JMP | BPF_JEQ | BPF_K, libc::PACKET_OUTGOING.into(), 1),
+        // The result is how many bytes to keep.
+        step(BPF_RET | BPF_K, 0, 0),
+        step(BPF_RET | BPF_K, u32::MAX, 0),
+    ];
+    let program = libc::sock_fprog { len: filter.len() as u16, filter: filter.as_mut_ptr() };
+    set_at(libc::SOL_SOCKET, socket, libc::SO_ATTACH_FILTER, program)
 }
 
 fn bind(socket: &OwnedFd, interface: c_int) -> io::Result<()> {
@@ -90,6 +117,7 @@ impl Ring {
             let index = netdevice::name_to_index(&socket, interface)? as c_int;
             set(&socket, libc::PACKET_VERSION, libc::tpacket_versions::TPACKET_V3 as c_int)?;
             set(&socket, libc::PACKET_RESERVE, TAG as u32)?;
+            ignore_outgoing(&socket)?;
             bind(&socket, index)?;
             // The ring comes after the group, so that it never gets a packet that another has too.
             let mode = libc::PACKET_FANOUT_HASH
@@ -117,10 +145,20 @@ impl Ring {
             Ok(Self {
                 memory: MmapOptions::new().len(BLOCK * BLOCKS).map_raw(&socket)?,
                 socket,
+                index,
                 next: 0,
             })
         };
         (0..count).map(open).collect()
+    }
+
+    /// Fails unless the ring's interface is still the one called `name`. A socket is bound to an
+    /// index, and hears nothing when the name passes to another.
+    pub fn check_name(&self, name: &str) -> io::Result<()> {
+        let is_same = netdevice::name_to_index(&self.socket, name)? as c_int == self.index;
+        is_same
+            .then_some(())
+            .ok_or_else(|| io::Error::other("another interface has taken its name"))
     }
 
     /// The packets that the kernel has dropped since this was last asked.
@@ -190,52 +228,44 @@ impl<'a> Iterator for Packets<'a> {
     type Item = Packet<'a>;
 
     fn next(&mut self) -> Option<Packet<'a>> {
-        const ADDRESS: usize = size_of::<tpacket3_hdr>().next_multiple_of(libc::TPACKET_ALIGNMENT);
-        loop {
-            self.left = self.left.checked_sub(1)?;
-            let size = if self.left == 0 {
-                self.rest.len()
-            } else {
-                number(self.rest, offset_of!(tpacket3_hdr, tp_next_offset), 4)
-            };
-            let frame = self.rest.split_off_mut(..size)?;
-            if number(frame, ADDRESS + offset_of!(sockaddr_ll, sll_pkttype), 1)
-                == usize::from(libc::PACKET_OUTGOING)
-            {
-                continue;
-            }
-            let (start, status) = (
-                number(frame, offset_of!(tpacket3_hdr, tp_mac), 2),
-                number(frame, offset_of!(tpacket3_hdr, tp_status), 4) as u32,
-            );
-            let end = start + number(frame, offset_of!(tpacket3_hdr, tp_snaplen), 4);
-            let [seconds, nanoseconds, length] = [
-                offset_of!(tpacket3_hdr, tp_sec),
-                offset_of!(tpacket3_hdr, tp_nsec),
-                offset_of!(tpacket3_hdr, tp_len),
-            ]
-            .map(|at| number(frame, at, 4));
-            let arrived = |data, length: usize| {
-                let mut packet = Packet::new(LinkType::ETHERNET, data);
-                let time = seconds as u64 * 1_000_000_000 + nanoseconds as u64;
-                (packet.time, packet.length) = (Some(Time::from_nanoseconds(time)), length as u32);
-                packet
-            };
-            if status & libc::TP_STATUS_VLAN_VALID == 0 || end < start + ADDRESSES {
-                return Some(arrived(frame.get(start..end)?, length));
-            }
-            // Linux took the outer tag off. It goes back in, with the addresses moved to make room.
-            let kind = match status & libc::TP_STATUS_VLAN_TPID_VALID {
-                0 => 0x8100,
-                _ => number(frame, offset_of!(tpacket3_hdr, hv1.tp_vlan_tpid), 2),
-            };
-            let tag = (kind << 16
-                | number(frame, offset_of!(tpacket3_hdr, hv1.tp_vlan_tci), 4) & 0xffff)
-                as u32;
-            let packet = frame.get_mut(start.checked_sub(TAG)?..end)?;
-            packet.copy_within(TAG..TAG + ADDRESSES, 0);
-            packet[ADDRESSES..ADDRESSES + TAG].copy_from_slice(&tag.to_be_bytes());
-            return Some(arrived(packet, length + TAG));
+        self.left = self.left.checked_sub(1)?;
+        let size = if self.left == 0 {
+            self.rest.len()
+        } else {
+            number(self.rest, offset_of!(tpacket3_hdr, tp_next_offset), 4)
+        };
+        let frame = self.rest.split_off_mut(..size)?;
+        let (start, status) = (
+            number(frame, offset_of!(tpacket3_hdr, tp_mac), 2),
+            number(frame, offset_of!(tpacket3_hdr, tp_status), 4) as u32,
+        );
+        let end = start + number(frame, offset_of!(tpacket3_hdr, tp_snaplen), 4);
+        let [seconds, nanoseconds, length] = [
+            offset_of!(tpacket3_hdr, tp_sec),
+            offset_of!(tpacket3_hdr, tp_nsec),
+            offset_of!(tpacket3_hdr, tp_len),
+        ]
+        .map(|at| number(frame, at, 4));
+        let arrived = |data, length: usize| {
+            let mut packet = Packet::new(LinkType::ETHERNET, data);
+            let time = seconds as u64 * 1_000_000_000 + nanoseconds as u64;
+            (packet.time, packet.length) = (Some(Time::from_nanoseconds(time)), length as u32);
+            packet
+        };
+        if status & libc::TP_STATUS_VLAN_VALID == 0 || end < start + ADDRESSES {
+            return Some(arrived(frame.get(start..end)?, length));
         }
+        // Linux took the outer tag off. It goes back in, with the addresses moved to make room.
+        let kind = match status & libc::TP_STATUS_VLAN_TPID_VALID {
+            0 => 0x8100,
+            _ => number(frame, offset_of!(tpacket3_hdr, hv1.tp_vlan_tpid), 2),
+        };
+        let tag = (kind << 16
+            | number(frame, offset_of!(tpacket3_hdr, hv1.tp_vlan_tci), 4) & 0xffff)
+            as u32;
+        let packet = frame.get_mut(start.checked_sub(TAG)?..end)?;
+        packet.copy_within(TAG..TAG + ADDRESSES, 0);
+        packet[ADDRESSES..ADDRESSES + TAG].copy_from_slice(&tag.to_be_bytes());
+        Some(arrived(packet, length + TAG))
     }
 }

@@ -4,9 +4,9 @@
 //! as a stage asked for. A save overwrites the spare one, flushes it, and then exchanges their names.
 //! It makes no file and frees none, which also makes it quick.
 
-use std::fs::{self, DirBuilder, File};
+use std::fs::{self, File};
 use std::io;
-use std::os::unix::fs::{DirBuilderExt, FileExt, MetadataExt};
+use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 
 use rustix::fs::{CWD, FallocateFlags, RenameFlags, fallocate, renameat_with};
@@ -40,13 +40,7 @@ pub struct FileStorage {
 impl FileStorage {
     /// Locks `directory`, making it if need be.
     pub fn open(directory: &Path) -> Result<Self, DeviceError> {
-        let opened = DirBuilder::new()
-            .recursive(true)
-            .mode(0o700)
-            .create(directory)
-            .and_then(|()| File::open(directory));
-        let opened = opened
-            .map_err(|error| io::Error::new(error.kind(), format!("{directory:?}: {error}")))?;
+        let opened = p3_process::make_state_directory(directory)?;
         match opened.try_lock() {
             Ok(()) => {}
             Err(fs::TryLockError::WouldBlock) => {
@@ -62,7 +56,7 @@ impl FileStorage {
     }
 
     fn open_spare(&self) -> io::Result<File> {
-        File::options().write(true).create(true).truncate(false).open(&self.spare)
+        File::options().write(true).create(true).truncate(false).mode(0o600).open(&self.spare)
     }
 }
 

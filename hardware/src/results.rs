@@ -41,7 +41,10 @@ impl Configuration {
             return Err(CoreError::Garbled);
         }
         let (header, offset, above) = fields(result[0]);
-        let status = Status::from_number(above as u8 & 7).ok_or(CoreError::NotRunning)?;
+        // The core's own numbers, of which the next means that it has no tables. It never rejects.
+        const STATUSES: [Status; 4] =
+            [Status::Ok, Status::Truncated, Status::Malformed, Status::BeyondWindow];
+        let status = *STATUSES.get(above as usize & 7).ok_or(CoreError::NotRunning)?;
         let name = |id| self.release().header_name(id).map(str::to_owned).ok_or(CoreError::Garbled);
         let mut parsed = Parsed::new(status, offset, header.map(name).transpose()?);
         for (place, record) in result[1..].chunks(geometry.record_words()).enumerate() {

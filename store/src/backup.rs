@@ -5,6 +5,7 @@
 //! original and an earlier time, and that one is then refused by them.
 
 use std::collections::BTreeMap;
+use std::io::Write;
 use std::ops::ControlFlow;
 use std::path::Path;
 use std::time::SystemTime;
@@ -12,9 +13,10 @@ use std::time::SystemTime;
 use p3_tables::envelope::{self, take_part};
 
 use crate::backend::Transaction;
+use crate::disk::Directory;
 use crate::ledger::{CONTROLLER, decode, device_key, encode};
 use crate::records::{Device, Rollout};
-use crate::{DiskBackend, LEDGER_FORMAT, Ledger, StoreError, disk};
+use crate::{DiskBackend, LEDGER_FORMAT, Ledger, StoreError};
 
 const MAGIC: &[u8; 8] = b"\x89P3BAK\r\n";
 
@@ -31,16 +33,15 @@ impl Ledger {
         ours.0 == theirs.0 && ours.1 > theirs.1
     }
 
-    /// Every record, as of one moment.
-    pub fn backup(&self) -> Result<Vec<u8>, StoreError> {
-        let mut backup = envelope::begin(MAGIC, LEDGER_FORMAT);
+    /// Writes every record, as of one moment, to `out`.
+    pub fn backup(&self, out: impl Write) -> Result<(), StoreError> {
+        let (mut backup, mut written) =
+            (envelope::Writer::begin(out, MAGIC, LEDGER_FORMAT)?, Ok(()));
         self.backend.scan("", "~", &mut |key, _, value| {
-            for part in [key.as_bytes(), value] {
-                envelope::put_part(&mut backup, part);
-            }
-            ControlFlow::Continue(())
+            written = backup.put_part(key.as_bytes()).and_then(|()| backup.put_part(value));
+            if written.is_ok() { ControlFlow::Continue(()) } else { ControlFlow::Break(()) }
         })?;
-        Ok(envelope::seal(backup))
+        Ok(written.and_then(|()| backup.seal())?)
     }
 
     /// The writes that make a ledger, restored at `now`, of what [`backup`](Self::backup) gave.
@@ -91,11 +92,6 @@ impl DiskBackend {
     /// Makes a ledger in `directory`, which must hold none, from what [`Ledger::backup`] gave.
     pub fn restore(directory: &Path, backup: &[u8]) -> Result<(), StoreError> {
         let records = Ledger::restored(backup, SystemTime::now())?;
-        let _lock = disk::lock(directory)?;
-        if directory.join(disk::FILE).try_exists()? {
-            return Err(StoreError::NotEmpty(directory.to_owned()));
-        }
-        disk::claim_format(directory)?;
-        disk::create(directory, records)
+        Directory::lock(directory)?.restore(records)
     }
 }

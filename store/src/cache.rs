@@ -4,6 +4,7 @@
 //! enough, the entries that matter are copied to a fresh database and the old one is deleted.
 
 use std::collections::{HashMap, HashSet, VecDeque};
+use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::{fs, io, panic};
@@ -53,6 +54,9 @@ fn seal(key: Digest, value: &[u8]) -> [u8; 32] {
 impl Cache {
     /// Opens the cache in `directory`, or starts afresh there if that cannot be done.
     pub fn open(directory: &Path, cap_bytes: u64) -> Self {
+        // Typed trees show what a spec's source says. If this fails, so will opening the database.
+        let _ = fs::create_dir_all(directory)
+            .and_then(|()| fs::set_permissions(directory, fs::Permissions::from_mode(0o700)));
         let cache =
             Self { directory: directory.to_owned(), cap: cap_bytes, inner: Mutex::default() };
         let newest = cache.databases().into_iter().max().map(|(_, path)| open_sled(&path));

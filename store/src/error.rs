@@ -32,6 +32,12 @@ pub enum StoreError {
     /// What is stored makes no sense.
     #[error("{0} is damaged")]
     Damaged(String),
+    /// A file of the ledger is damaged or missing, as the text says.
+    #[error(
+        "{0:?} {1}, and the ledger is left as it is; restore a backup with \
+         `p3d --state NEW_DIR --restore FILE`, or start afresh in a new directory"
+    )]
+    Lost(PathBuf, String),
     /// A release was asked for that is not stored.
     #[error("the release {0:.12} is not in the ledger")]
     NoRelease(p3_tables::ReleaseId),

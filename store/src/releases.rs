@@ -37,7 +37,7 @@ impl Publication {
     }
 }
 
-fn head_key(spec: &str) -> String {
+pub(crate) fn head_key(spec: &str) -> String {
     format!("head/{spec}")
 }
 

@@ -1,17 +1,17 @@
 //! What the ledger drops, so that it does not grow for ever.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::{BTreeMap, HashMap, HashSet};
 use std::ops::ControlFlow;
 use std::sync::atomic::Ordering;
 
 use crate::backend::{MOST_WRITES, Transaction};
 use crate::ledger::{decode, device_key, encode, release_key};
-use crate::records::{Device, Rollout, Version};
-use crate::releases::blob_key;
+use crate::records::{Device, Head, Release, Rollout, Version};
+use crate::releases::{blob_key, head_key};
 use crate::{Ledger, StoreError};
 
-/// How much history is kept. On top of it, these always stay: each spec's last good release, what
-/// a device runs or would roll back to, and unfinished rollouts.
+/// How much history is kept. On top of it, these always stay: each watched spec's last good release,
+/// what a device runs or would roll back to, and unfinished rollouts.
 #[derive(Clone, Copy, Debug)]
 #[non_exhaustive]
 pub struct Retention {
@@ -19,12 +19,34 @@ pub struct Retention {
     pub releases: usize,
     /// The newest rollouts; ten for each device, if that is more.
     pub rollouts: usize,
+    /// The specs that were sent most recently. Any other is dropped whole, unless a device needs it.
+    pub sent_specs: usize,
 }
 
 impl Default for Retention {
     fn default() -> Self {
-        Self { releases: 100, rollouts: 1000 }
+        Self { releases: 100, rollouts: 1000, sent_specs: 1000 }
     }
+}
+
+/// The sent specs past the `kept` that have the newest `releases`, less those that a device follows,
+/// runs or would roll back to.
+fn old_sent_specs<'a>(
+    kept: usize,
+    releases: &'a [Release],
+    heads: &[Head],
+    devices: &BTreeMap<String, Device>,
+) -> HashSet<&'a str> {
+    let mut sent: HashSet<_> =
+        heads.iter().filter(|head| !head.watched).map(|head| head.version.spec.as_str()).collect();
+    let specs = releases.iter().map(|release| release.version.spec.as_str());
+    let mut old: HashSet<_> = specs.filter(|spec| sent.remove(spec)).skip(kept).collect();
+    for device in devices.values() {
+        for spec in device.versions().map(|version| &version.spec).chain(&device.follows) {
+            old.remove(spec.as_str());
+        }
+    }
+    old
 }
 
 impl Ledger {
@@ -47,16 +69,19 @@ impl Ledger {
     pub async fn sweep(&self, retention: Retention) -> Result<usize, StoreError> {
         let _alone = self.sweeping.write().await;
         let (devices, heads) = (self.devices()?, self.heads()?);
-        let in_use = devices.values().flat_map(Device::versions);
+        let releases = self.releases(None)?;
+        let forgotten = old_sent_specs(retention.sent_specs, &releases, &heads, &devices);
+        let last_good = heads.iter().map(|head| &head.version);
         let in_use: HashSet<&Version> =
-            in_use.chain(heads.iter().map(|head| &head.version)).collect();
-        let mut newer = HashMap::<String, usize>::new();
-        let (kept, dropped): (Vec<_>, Vec<_>) =
-            self.releases(None)?.into_iter().partition(|release| {
-                let count = newer.entry(release.version.spec.clone()).or_default();
-                *count += 1;
-                *count <= retention.releases || in_use.contains(&release.version)
-            });
+            devices.values().flat_map(Device::versions).chain(last_good).collect();
+        let mut newer = HashMap::<&str, usize>::new();
+        let (kept, dropped): (Vec<_>, Vec<_>) = releases.iter().partition(|release| {
+            let spec = release.version.spec.as_str();
+            let count = newer.entry(spec).or_default();
+            *count += 1;
+            !forgotten.contains(spec)
+                && (*count <= retention.releases || in_use.contains(&release.version))
+        });
         let mut blobs = HashSet::new();
         for release in &dropped {
             blobs.extend(self.blobs_of(release)?);
@@ -75,7 +100,8 @@ impl Ledger {
             writes.extend(behind.map(|(name, now)| (device_key(name), encode(now))));
         }
         let releases = dropped.iter().map(|release| release_key(&release.version));
-        let keys = releases.chain(blobs.into_iter().map(blob_key)).chain(old_rollouts);
+        let heads = forgotten.into_iter().map(head_key);
+        let keys = heads.chain(releases).chain(blobs.into_iter().map(blob_key)).chain(old_rollouts);
         writes.extend(keys.map(|key| (key, None)));
         // In this order, the ledger is whole after any number of the writes.
         for some in writes.chunks(MOST_WRITES) {

@@ -58,7 +58,10 @@ impl Editor {
 
     fn send(&mut self, mut message: Value) {
         message["jsonrpc"] = "2.0".into();
-        let body = message.to_string();
+        self.send_text(&message.to_string());
+    }
+
+    fn send_text(&mut self, body: &str) {
         write!(self.server.stdin.as_mut().unwrap(), "Content-Length: {}\r\n\r\n{body}", body.len())
             .unwrap();
     }
@@ -144,6 +147,16 @@ fn errors_come_as_one_types_with_columns_in_the_editors_unit() {
         editor.tell("Change", "edge.p3", &good);
         assert!(editor.diagnostics("edge.p3").is_empty());
     }
+}
+
+#[test]
+fn half_a_surrogate_pair_is_a_character_and_a_bad_message_is_passed_over() {
+    let mut editor = Editor::start(&[]);
+    editor.send_text("{ no JSON");
+    let document = json!({ "uri": editor.uri("new.p3"), "text": "/* HERE */ const A = B;" });
+    let open = json!({ "method": "textDocument/didOpen", "params": { "textDocument": document } });
+    editor.send_text(&open.to_string().replace("HERE", r"\ud800\ud83d\ude00\udc00\\ud800"));
+    assert_eq!(columns(&editor.diagnostics("new.p3")[0]["range"]), [27, 28]);
 }
 
 #[test]

@@ -98,7 +98,15 @@ fn compare(site: &Site, spec: &str, fields: &[(&str, &str)]) -> usize {
     for line in ours.out.lines() {
         let ours: Vec<_> = line.split('\t').collect();
         let theirs = &theirs[ours[0].parse::<usize>().unwrap() - 1];
+        // The library has no header for Cisco's metadata, and takes DNS on UDP port 53 alone.
+        let lacks = |name| {
+            theirs[0].contains(":cmd:ip") && name != "time" && name != "length"
+                || name == "dns_id" && !theirs[0].contains(":udp:dns")
+        };
         for (&(name, their_name), &value) in fields.iter().zip(&ours[2..]) {
+            if lacks(name) {
+                continue;
+            }
             let all = theirs[1 + columns.binary_search(&their_name).unwrap()];
             // tshark also reads the packet that an ICMP error quotes, and we do not.
             let takes_first = name.starts_with("l2.") || theirs[0].contains(":icmp");
@@ -151,7 +159,7 @@ fn filtered_captures_equal_tsharks() {
         ("vlan && length >= 100", "(vlan || ieee8021ad) && frame.len >= 100"),
         ("geneve && inner_l4.tcp", "geneve && tcp"),
         ("vxlan && icmp.type == 8", "vxlan && icmp.type == 8"),
-        ("gre && ipv4.ttl < 255 && inner_l3.ipv4", "gre && ip.ttl#2 < 255"),
+        ("gre && ipv4.ttl < 255 && inner_l3.ipv4", "gre && !cmd && ip.ttl#2 < 255"),
         ("mpls.label > 100000 || pppoe", "mpls.label > 100000 || pppoes"),
         ("teid != 0 || qfi", "gtp.teid != 0 || gtp.ext_hdr.pdu_ses_con.qos_flow_id"),
         (

@@ -18,11 +18,17 @@ use clap::Parser;
 #[derive(Parser)]
 enum Benchmark {
     /// From a save to live on a separate device
-    Save,
+    Save {
+        /// While another spec is being built, which takes minutes
+        #[arg(long)]
+        busy: bool,
+    },
     /// A one-layer edit against a cold build
     Edit,
-    /// Build time and memory at ten times the layers, and the rows
+    /// Build time and memory at ten times the size
     Scale,
+    /// The daemon with 1,000 specs, and with a very large one
+    Crowd,
     /// Each example against a reworded copy, and against a one-line change
     Diff,
     /// The daemon's memory and disk over many edits
@@ -59,7 +65,7 @@ enum Benchmark {
         sizes: Vec<usize>,
     },
     #[command(hide = true)]
-    BuildOnce { layers: usize, rows: usize },
+    BuildOnce { growth: usize, size: usize },
     #[command(hide = true)]
     DiffOnce { name: String, against: String },
     #[command(hide = true)]
@@ -69,7 +75,8 @@ enum Benchmark {
 #[tokio::main]
 async fn main() {
     match Benchmark::parse() {
-        Benchmark::Save => saves::save_to_live().await,
+        Benchmark::Save { busy } => saves::save_to_live(busy).await,
+        Benchmark::Crowd => builds::crowd(),
         Benchmark::Edit => builds::edit().await,
         Benchmark::Scale => builds::scale(),
         Benchmark::Diff => differences::all(),
@@ -81,7 +88,7 @@ async fn main() {
         Benchmark::Swaps => packets::swaps(),
         Benchmark::Shadow => packets::shadow(),
         Benchmark::Fleet { sizes } => fleet::rollouts(sizes).await,
-        Benchmark::BuildOnce { layers, rows } => builds::once(layers, rows),
+        Benchmark::BuildOnce { growth, size } => builds::once(growth, size),
         Benchmark::Host { devices } => fleet::host(devices).await,
     }
 }

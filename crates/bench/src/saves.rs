@@ -96,8 +96,11 @@ impl Rig {
     }
 }
 
-pub async fn save_to_live() {
+pub async fn save_to_live(busy: bool) {
     let mut rig = Rig::new().await;
+    if busy {
+        rig.site.save("slow.p3", &p3_testkit::specs::slow(250));
+    }
     let (sender, mut file_events) = tokio::sync::mpsc::unbounded_channel();
     let closes = notify::Config::default().with_event_kinds(notify::EventKindMask::ACCESS_CLOSE);
     let mut watcher =
@@ -120,6 +123,8 @@ pub async fn save_to_live() {
         call.time(bare_call(&channel)).await;
         write.time(bare_write(&ledger)).await;
     }
+    let slow = p3_testkit::site::named(&rig.site.json("status")["specs"], "slow").clone();
+    assert_eq!(busy, !slow["building"].is_null(), "{slow}");
     let (event, call, write) = (event.median(), call.median(), write.median());
     let floor = event + 2.0 * call + 3.0 * write;
     println!(

@@ -19,7 +19,6 @@ use crate::reach::{self, Contexts};
 use crate::report::Report;
 use crate::spec::Spec;
 use crate::syntax::ast::Name;
-use crate::threads::on_compiler_threads;
 use crate::{
     Code, Diagnostic, Lints, Place, Program, Severity, SourceFile, Sources, secrets, show,
 };
@@ -78,7 +77,7 @@ impl Compiler {
 
     /// Builds the file that `sources` calls `root`.
     pub fn build(&mut self, root: &str, sources: &dyn Sources) -> Build {
-        on_compiler_threads(|| self.run(root, sources, None))
+        p3_budget::run(|| self.run(root, sources, None))
     }
 
     /// As [`build`](Self::build), sharing layers with other builds through `cache`.
@@ -88,7 +87,7 @@ impl Compiler {
         sources: &dyn Sources,
         cache: &dyn LayerCache,
     ) -> Build {
-        on_compiler_threads(|| self.run(root, sources, Some(cache)))
+        p3_budget::run(|| self.run(root, sources, Some(cache)))
     }
 
     fn run(&mut self, root: &str, sources: &dyn Sources, cache: Option<&dyn LayerCache>) -> Build {
@@ -284,7 +283,7 @@ impl Build {
         let layers = manifest.layers.iter().zip(&self.layers);
         let decoded =
             layers.map(|((name, _), built)| Some((name.clone(), built.compiled.typed()?)));
-        let layers = on_compiler_threads(|| decoded.collect::<Option<_>>())?;
+        let layers = p3_budget::run(|| decoded.collect::<Option<_>>())?;
         Some(Program {
             protocols: manifest.protocols.clone(),
             inputs: manifest.inputs.clone(),

@@ -79,6 +79,7 @@ codes! {
     PastEnd "W0007" "A decision reads bytes past the layer's length, which the packet may lack.",
     UnknownWarning "W0008" "A comment allows or denies a warning that does not exist.",
     HiddenHead "W0009" "An instance of the entry layer lies behind the first, but looks like a second head.",
+    LeadingZero "W0010" "A number starts with 0, and is decimal all the same.",
 }
 
 impl Code {

@@ -31,11 +31,11 @@ mod cursor;
 mod declared;
 mod diagnostic;
 mod directives;
-mod encoding;
 mod finding;
 mod format;
 mod input;
 mod interpret;
+mod keyed;
 // For `p3ctl`, and no part of the promised interface.
 #[doc(hidden)]
 pub mod library;
@@ -53,7 +53,6 @@ mod show;
 mod source;
 mod spec;
 mod syntax;
-mod threads;
 mod typed;
 
 pub use build::{Build, Compiler, LayerOutcome, LayerReport};

@@ -11,10 +11,10 @@ use rustc_hash::{FxHashMap, FxHashSet};
 use crate::directives::Directives;
 use crate::syntax::ast::{Declaration, Item, Name, Span};
 use crate::syntax::lexer::Kind;
-use crate::syntax::{self, Chunk};
+use crate::syntax::{self, Chunk, SyntaxError};
 use crate::{
-    Code, Diagnostic, Excerpt, Lints, MemorySources, Place, SourceError, SourceFile, Sources,
-    import_path, library, limits,
+    Code, Diagnostic, Excerpt, Lints, MemorySources, Place, Severity, SourceError, SourceFile,
+    Sources, import_path, library, limits,
 };
 
 /// Parsed chunks, by the hash of their text.
@@ -103,6 +103,7 @@ impl Loaded {
             sources,
             memo,
             follows_imports: true,
+            listed: [0; 2],
         };
         loader.file(root, false, &|| Place::new(root, 1, 1), 0);
         loader.loaded
@@ -118,6 +119,7 @@ impl Loaded {
             sources,
             memo,
             follows_imports: false,
+            listed: [0; 2],
         };
         loader.file(&file.name, false, &|| Place::new(&file.name, 1, 1), 0);
         loader.loaded.diagnostics.into_iter().filter(Diagnostic::is_error).collect()
@@ -144,6 +146,8 @@ struct Loader<'a> {
     sources: &'a dyn Sources,
     memo: &'a ChunkMemo,
     follows_imports: bool,
+    /// How many warnings, and how many errors, the parser has given.
+    listed: [usize; 2],
 }
 
 impl Loader<'_> {
@@ -229,8 +233,13 @@ impl Loader<'_> {
         let chunks: Vec<_> = ranges.into_par_iter().with_min_len(together).map(parse).collect();
         let mut declarations = Vec::new();
         for (chunk_start, digest, chunk) in chunks {
-            let room = (limits::DIAGNOSTICS + 1).saturating_sub(self.loaded.diagnostics.len());
-            self.loaded.diagnostics.extend(chunk.errors.iter().take(room).map(|error| {
+            // Errors and warnings each have their own room, so that neither can hide the other.
+            let has_room = |error: &&SyntaxError| {
+                let count = &mut self.listed[usize::from(error.code.severity() == Severity::Error)];
+                *count += 1;
+                *count <= limits::DIAGNOSTICS + 1
+            };
+            self.loaded.diagnostics.extend(chunk.errors.iter().filter(has_room).map(|error| {
                 let place =
                     file.place(chunk_start + error.bytes.start..chunk_start + error.bytes.end);
                 let bare =

@@ -92,7 +92,7 @@ pub fn outline(files: &[SourceFile]) -> Vec<Symbol> {
     let Some(root) = files.first() else { return Vec::new() };
     let mut sources = MemorySources::default();
     files.iter().for_each(|file| sources.insert(&file.name, file.bytes.to_vec()));
-    crate::threads::on_compiler_threads(|| {
+    p3_budget::run(|| {
         let loaded = Loaded::new(&root.name, &sources, &ChunkMemo::default());
         let spec = Spec::new(&loaded, &mut Report::new(&loaded, &Lints::default()));
         let mut symbols = Symbols(Vec::new());

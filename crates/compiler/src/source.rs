@@ -3,9 +3,9 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use crate::encoding::decode;
 use crate::limits;
 use crate::syntax::lexer::{Kind, Lexer};
+use p3_text::decode;
 
 /// Gives the compiler the files that it asks for.
 pub trait Sources: Sync {

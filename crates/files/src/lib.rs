@@ -10,7 +10,7 @@ mod sources;
 pub use p3_capture::{Capture, CaptureError, LinkType, MAX_RECORD, Packet, write_pcap};
 // Shared by the programs, and no part of the promised interface.
 #[doc(hidden)]
-pub use discover::{Found, SPEC_ENDINGS, has_spec_ending, walk};
+pub use discover::{Found, PassedOver, SPEC_ENDINGS, Walked, has_spec_ending, walk};
 #[doc(hidden)]
 pub use lints::LintFlags;
 pub use sources::DiskSources;

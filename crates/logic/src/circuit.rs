@@ -119,6 +119,7 @@ impl Circuit {
     }
 
     fn push(&mut self, gate: Gate) -> Bit {
+        p3_budget::checkpoint();
         self.size += 64 + 4 * gate.operands().len();
         self.gates.push(gate);
         Bit(2 * (self.gates.len() as u32 - 1))
@@ -141,6 +142,7 @@ impl Circuit {
     /// The conjunction of `bits`. One that is itself a conjunction of at most `flatten` operands is
     /// replaced by those operands.
     pub(crate) fn gather(&mut self, bits: impl IntoIterator<Item = Bit>, flatten: usize) -> Bit {
+        p3_budget::checkpoint();
         let mut operands = std::mem::take(&mut self.scratch);
         operands.clear();
         for bit in bits {
@@ -230,6 +232,7 @@ impl Circuit {
         let (mut seen, mut open) = (rustc_hash::FxHashSet::default(), roots.to_vec());
         let mut cone = Vec::new();
         while let Some(bit) = open.pop().map(Bit::plain) {
+            p3_budget::checkpoint();
             if !known(bit) && seen.insert(bit) {
                 cone.push(bit);
                 open.extend_from_slice(self.gate(bit).operands());

@@ -58,6 +58,7 @@ impl Callbacks for EffortWatch {
     }
 
     fn stop(&self) -> bool {
+        p3_budget::checkpoint();
         self.late || self.conflicts > self.effort.conflicts
     }
 }
@@ -99,6 +100,7 @@ impl Solver {
     /// Makes later assignments give values to `bits`.
     pub fn include(&mut self, circuit: &Circuit, bits: &[Bit]) {
         for out in circuit.cone(bits, |bit| self.literals.contains_key(&bit)) {
+            p3_budget::checkpoint();
             self.literals.insert(out, Lit::new(self.sat.new_var_default(), true));
             match *circuit.gate(out) {
                 Gate::Input => {}

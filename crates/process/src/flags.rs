@@ -40,7 +40,7 @@ fn flags_in(
     command: &clap::Command,
     given: &clap::ArgMatches,
 ) -> Result<Vec<OsString>, String> {
-    let text = fs::read_to_string(path).map_err(|error| error.to_string())?;
+    let text = p3_text::decode(&fs::read(path).map_err(|error| error.to_string())?).0;
     let table: toml::Table = text.parse().map_err(|error: toml::de::Error| error.to_string())?;
     let flags = || {
         command

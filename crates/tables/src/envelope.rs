@@ -1,6 +1,8 @@
 //! The framing that images, backups and device states share: magic, a format version, a body, and
 //! a hash of all three. `docs/formats.md` describes the bytes.
 
+use std::io::{self, Write};
+
 use crate::Digest;
 
 /// What a file starts with, to say what it is.
@@ -34,6 +36,36 @@ pub fn open<'a>(magic: &Magic, file: &'a [u8]) -> Option<(u32, Option<&'a [u8]>)
 pub fn put_part(file: &mut Vec<u8>, part: &[u8]) {
     file.extend((part.len() as u64).to_le_bytes());
     file.extend(part);
+}
+
+/// Writes a file of parts that is too large to hold in memory.
+#[derive(Debug)]
+pub struct Writer<W> {
+    out: W,
+    hash: blake3::Hasher,
+}
+
+impl<W: Write> Writer<W> {
+    /// As [`begin`].
+    pub fn begin(out: W, magic: &Magic, version: u32) -> io::Result<Self> {
+        let mut writer = Self { out, hash: blake3::Hasher::new() };
+        writer.put(&begin(magic, version)).map(|()| writer)
+    }
+
+    fn put(&mut self, bytes: &[u8]) -> io::Result<()> {
+        self.hash.update(bytes);
+        self.out.write_all(bytes)
+    }
+
+    /// As [`put_part`].
+    pub fn put_part(&mut self, part: &[u8]) -> io::Result<()> {
+        self.put(&(part.len() as u64).to_le_bytes()).and_then(|()| self.put(part))
+    }
+
+    /// As [`seal`].
+    pub fn seal(mut self) -> io::Result<()> {
+        self.out.write_all(self.hash.finalize().as_bytes()).and_then(|()| self.out.flush())
+    }
 }
 
 /// Takes what [`put_part`] appended off the front of `body`.

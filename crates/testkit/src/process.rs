@@ -151,9 +151,19 @@ impl Running {
         Self { child, out, log, address: String::new() }
     }
 
-    /// Starts `p3d` or `p3dev`, and waits until it listens.
+    /// Starts `p3d` or `p3dev`, and waits until it is ready: a daemon has then built its specs.
     #[track_caller]
     pub fn server(command: &mut Command) -> Self {
+        let mut running = Self::listening(command);
+        if running.log.wait_for("ready").contains("still building") {
+            running.log.wait_for("every spec is built");
+        }
+        running
+    }
+
+    /// Starts `p3d` or `p3dev`, and waits only until it listens.
+    #[track_caller]
+    pub fn listening(command: &mut Command) -> Self {
         let mut running = Self::start(command);
         running.address = address_in(&running.log.wait_for("listening"));
         running

@@ -71,3 +71,50 @@ pub fn packet(random: &mut Rng) -> Vec<u8> {
     };
     (0..length).map(byte).collect()
 }
+
+/// A spec of `layers` layers over one header, which has the fields `a` and `b` of 32 bits and `wide`
+/// of 4096. Each layer has the registers `r0` to `r11`, and what `cell` gives for its number.
+pub fn of_cells(layers: usize, cell: impl Fn(usize) -> String) -> String {
+    let names: Vec<_> = (0..layers).map(|layer| format!("l{layer}")).collect();
+    let registers: String = (0..12).map(|number| format!("r{number} : 16; ")).collect();
+    let mut text = format!("lset = {{ {} }};\n", names.join(", "));
+    text += "protocol e { fields = { a : 32; b : 32; wide : 4096; } }\n";
+    for layer in 0..layers {
+        let cell = cell(layer);
+        let body = format!("ARegisters {{ {registers}}} e h; cellA {{\n{cell}next_header = e; }}");
+        let _ = writeln!(text, "l{layer} {{ {body} }}");
+    }
+    text
+}
+
+/// A small spec that takes seconds for each layer: its twelve `if`s make 4,096 rows.
+pub fn slow(layers: usize) -> String {
+    let test = |layer, bit| format!("if (h.wide[{}] == 1) set r{bit}, 1; endif\n", layer + bit);
+    of_cells(layers, |layer| (0..12).map(|bit| test(layer, bit)).collect())
+}
+
+/// One layer with `count` `if`s in sequence, each for another value of one field.
+pub fn separate_ifs(count: usize) -> String {
+    let test = |number| format!("if (h.a == {}) set r0, {}; endif\n", 13 * number, number + 1);
+    of_cells(1, |_| (0..count).map(test).collect())
+}
+
+/// One layer that asks whether a value of `bits` bits is below a constant of as many.
+pub fn wide_less(bits: usize) -> String {
+    let mut random = Rng::with_seed(1);
+    let bound: String = (0..bits / 4).map(|_| random.digit(16)).collect();
+    of_cells(1, |_| format!("if (h.wide[{}:0] < 0x{bound}) set r0, 1; endif\n", bits - 1))
+}
+
+/// Layers of `rows` rows that overlap, as in an access list: each tests a prefix of `a` and one of `b`.
+pub fn overlapping(layers: usize, rows: usize) -> String {
+    of_cells(layers, |layer| {
+        let mut random = Rng::with_seed(layer as u64);
+        let mut prefix = |field| {
+            let low = random.u32(12..28);
+            format!("h.{field}[31:{low}] == {}", random.u32(..) >> low)
+        };
+        let arm = |row| format!("if ({} && {}) set r0, {row};\n", prefix('a'), prefix('b'));
+        (1..rows).map(arm).collect::<Vec<_>>().join("else") + "endif\n"
+    })
+}

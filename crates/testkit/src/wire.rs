@@ -26,23 +26,7 @@ pub fn wire() -> OwnedFd {
     ["link add near type veth peer name far", "link set far up", "link set near up"]
         .into_iter()
         .for_each(ip);
-    let socket = rustix::net::socket(AddressFamily::PACKET, SocketType::RAW, None).unwrap();
-    // SAFETY: zero is valid for the address's integers, and its pointer and size agree.
-    unsafe {
-        let mut address: libc::sockaddr_ll = std::mem::zeroed();
-        (address.sll_family, address.sll_ifindex) = (
-            libc::AF_PACKET as u16,
-            rustix::net::netdevice::name_to_index(&socket, "far").unwrap() as i32,
-        );
-        assert_eq!(
-            libc::bind(
-                socket.as_raw_fd(),
-                (&raw const address).cast(),
-                size_of_val(&address) as u32
-            ),
-            0
-        );
-    }
+    let socket = sending_from("far");
     // Otherwise packets are discarded until the kernel gets round to starting the link's queue.
     assert_eq!(
         // SAFETY: the pointer and the size are those of one integer.
@@ -57,6 +41,28 @@ pub fn wire() -> OwnedFd {
         },
         0
     );
+    socket
+}
+
+/// A socket that sends out of `interface`.
+pub fn sending_from(interface: &str) -> OwnedFd {
+    let socket = rustix::net::socket(AddressFamily::PACKET, SocketType::RAW, None).unwrap();
+    // SAFETY: zero is valid for the address's integers, and its pointer and size agree.
+    unsafe {
+        let mut address: libc::sockaddr_ll = std::mem::zeroed();
+        (address.sll_family, address.sll_ifindex) = (
+            libc::AF_PACKET as u16,
+            rustix::net::netdevice::name_to_index(&socket, interface).unwrap() as i32,
+        );
+        assert_eq!(
+            libc::bind(
+                socket.as_raw_fd(),
+                (&raw const address).cast(),
+                size_of_val(&address) as u32
+            ),
+            0
+        );
+    }
     socket
 }
 

@@ -9,10 +9,11 @@ mod error;
 mod listen;
 mod peer;
 mod serve;
+mod tcp;
 mod tls;
 
 pub use address::Address;
-pub use connect::{connect, describe};
+pub use connect::{connect, describe, until_silent};
 pub use error::TransportError;
 pub use listen::Listener;
 pub use peer::{Peer, Role};

@@ -93,7 +93,10 @@ impl Listener {
                     Ok((io, peer)) => {
                         drop(connections.send(Connection { io, peer, _permit: Some(permit) }).await)
                     }
-                    Err(error) => tracing::warn!(from = %name, %error, "refused a connection"),
+                    Err(error) => {
+                        let error = crate::tls::explain(&error);
+                        tracing::warn!(from = %name, error, "refused a connection");
+                    }
                 }
             });
         }
@@ -103,7 +106,7 @@ impl Listener {
         Ok(match &self.socket {
             Socket::Tcp(listener, tls) => {
                 let (stream, from) = listener.accept().await?;
-                stream.set_nodelay(true)?;
+                crate::tcp::tune(&stream)?;
                 (Box::new(stream), from.ip().to_string(), tls.clone())
             }
             Socket::Unix(listener) => {

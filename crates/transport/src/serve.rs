@@ -83,7 +83,6 @@ async fn serve_and_report(
     let (sender, receiver) = mpsc::channel(16);
     let server = Server::builder()
         .max_concurrent_streams(MAX_STREAMS)
-        .http2_keepalive_interval(Some(Duration::from_secs(30)))
         .add_routes(routes)
         .serve_with_incoming_shutdown(
             ReceiverStream::new(receiver).map(Ok::<_, Infallible>),

@@ -93,7 +93,8 @@ fn unusable(path: &Path, why: impl ToString) -> TransportError {
 }
 
 fn read([cert, key, ca]: &[PathBuf; 3]) -> Result<[Vec<u8>; 3], TransportError> {
-    let read = |path: &Path| fs::read(path).map_err(|error| unusable(path, error));
+    let text = |bytes: Vec<u8>| p3_text::decode(&bytes).0.into_bytes();
+    let read = |path: &Path| fs::read(path).map(text).map_err(|error| unusable(path, error));
     Ok([read(cert)?, read(key)?, read(ca)?])
 }
 
@@ -104,13 +105,62 @@ fn certificates(path: &Path, pem: &[u8]) -> Result<Vec<CertificateDer<'static>>,
     if found.is_empty() { Err(unusable(path, "it holds no PEM certificate")) } else { Ok(found) }
 }
 
+/// `openssl x509 -req` makes a version 1 certificate unless it is given extensions.
+fn check_version(path: &Path, der: &[u8]) -> Result<(), TransportError> {
+    let (_, certificate) =
+        x509_parser::parse_x509_certificate(der).map_err(|e| unusable(path, e))?;
+    if certificate.version() == x509_parser::x509::X509Version::V3 {
+        return Ok(());
+    }
+    let why = "it is a version 1 certificate, with no subjectAltName; make one with `p3ctl cert`, \
+               or give openssl an -extfile";
+    Err(unusable(path, why))
+}
+
+fn private_key(path: &Path, pem: &[u8]) -> Result<PrivateKeyDer<'static>, TransportError> {
+    // The word is in PKCS #8's first line, and in the older form's `Proc-Type` header.
+    if String::from_utf8_lossy(pem)
+        .lines()
+        .any(|line| line.contains(['-', ':']) && line.contains("ENCRYPTED"))
+    {
+        return Err(unusable(
+            path,
+            "the key is encrypted; `openssl pkey -in FILE` prints it plain",
+        ));
+    }
+    PrivateKeyDer::from_pem_slice(pem).map_err(|_| unusable(path, "it holds no PEM private key"))
+}
+
+/// A connection's fault, with its likely cause if it is one of TLS. Faults are known by their text,
+/// as that is all that is left of one that has come through HTTP/2.
+pub(crate) fn explain(fault: impl ToString) -> String {
+    const CAUSES: [(&str, &str); 8] = [
+        (
+            "not valid for name",
+            "a server's certificate needs the name or address that it is called by in its subjectAltName; its common name does not count",
+        ),
+        ("UnknownIssuer", "the other end's certificate is not from an authority in our --tls-ca"),
+        ("BadSignature", "the other end's certificate is from another authority of the same name"),
+        ("UnknownCA", "our certificate is not from an authority in the other end's --tls-ca"),
+        ("CertificateExpired", "our certificate has expired, or the other end's clock is wrong"),
+        ("UnsupportedCertVersion", "the other end's certificate is of version 1"),
+        ("extended key usage", "p3d's certificate must allow both server and client use"),
+        ("InvalidContentType", "one end uses TLS, and the other does not"),
+    ];
+    let fault = fault.to_string();
+    match CAUSES.iter().find(|(sign, _)| fault.contains(sign)) {
+        Some((_, cause)) => format!("{fault} ({cause})"),
+        None => fault,
+    }
+}
+
 fn configure(
     [cert, key, ca]: &[PathBuf; 3],
     contents: &[Vec<u8>; 3],
 ) -> Result<Configs, TransportError> {
     let chain = certificates(cert, &contents[0])?;
-    let secret = PrivateKeyDer::from_pem_slice(&contents[1])
-        .map_err(|_| unusable(key, "it holds no PEM private key"))?;
+    check_version(cert, &chain[0])?;
+    let secret = private_key(key, &contents[1])?;
     let mut roots = RootCertStore::empty();
     certificates(ca, &contents[2])?
         .into_iter()
@@ -133,8 +183,14 @@ fn configure(
         .map_err(|e| unusable(cert, e))?
         .with_root_certificates(roots)
         .with_client_auth_cert(chain, secret);
-    let (mut server, mut client) =
-        (server.map_err(|e| unusable(key, e))?, client.map_err(|e| unusable(key, e))?);
+    let blame = |error| match error {
+        rustls::Error::InconsistentKeys(_) => {
+            unusable(key, format!("it is not the key of {cert:?}"))
+        }
+        rustls::Error::InvalidCertificate(_) => unusable(cert, error),
+        _ => unusable(key, error),
+    };
+    let (mut server, mut client) = (server.map_err(blame)?, client.map_err(blame)?);
     // A resumed session would not have its certificate checked again.
     (server.session_storage, server.send_tls13_tickets) = (Arc::new(NoServerSessionStorage {}), 0);
     (server.alpn_protocols, client.alpn_protocols) = (vec![b"h2".to_vec()], vec![b"h2".to_vec()]);

@@ -1,348 +1,239 @@
-//! The watched specs: which there are, which need building, and which are ready for followers.
+//! The watched specs together: takes the tree's changes to them, and decides what is built and
+//! published next.
 
-use std::collections::{BTreeMap, HashMap, HashSet};
+use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
-use p3_compiler::{Code, Compiler, Sources, is_spec};
-use p3_files::{DiskSources, Found};
+use p3_budget::QUICK;
+use p3_files::DiskSources;
 use p3_proto::v1;
-use p3_store::records::Version;
-use p3_store::{Publication, StoreError};
-use tokio::runtime::Handle;
-use tonic::Status;
 
-use super::board::{Board, Standing};
-use crate::spec::{Built, Read, Recording, Stamp};
-use crate::watch::{Changes, Tree};
-use crate::{Daemon, convert};
+use super::BuildError;
+use super::board::Standing;
+use super::discovery::Discovery;
+use super::jobs::{Finished, Jobs};
+use super::publish::Publisher;
+use super::watched::{Setback, Watched};
+use crate::spec::Built;
+use crate::watch::{Changes, Tree, git};
+use crate::{Daemon, lock};
 
-/// How far a spec's newest release has got.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
-enum Progress {
-    /// Followers have been given it, or there is none.
-    #[default]
-    Published,
-    Built,
-    /// It is in the ledger, as a call asked for it, but the tree has not settled.
-    Stored,
-    /// The ledger would not take it.
-    Unwritten(String),
-}
+/// How often to look whether git has finished.
+const GIT_PAUSE: Duration = Duration::from_millis(50);
+/// How long to wait after the ledger has refused a release.
+const LEDGER_PAUSE: Duration = Duration::from_secs(2);
 
-#[derive(Default)]
-struct Watched {
-    /// More than one is an error.
-    paths: Vec<String>,
-    compiler: Compiler,
-    reads: Vec<Read>,
-    built: Option<Arc<Built>>,
-    /// Whether it must be read again.
-    dirty: bool,
-    progress: Progress,
-    saved: Option<Instant>,
-}
-
-impl Watched {
-    /// A file of its that is still being written.
-    fn being_written(&self, tree: &Tree) -> Option<PathBuf> {
-        if tree.writers.is_empty() {
-            return None;
-        }
-        let own = self.paths.iter().filter_map(|path| std::fs::canonicalize(path).ok());
-        own.chain(self.reads.iter().filter_map(|read| read.real_path().map(Path::to_owned)))
-            .find(|path| tree.writers.contains(path))
-    }
-
-    fn is_touched(&self, changes: &Changes) -> bool {
-        let written =
-            |read: &Read| read.real_path().is_some_and(|path| changes.files.contains(path));
-        changes.everything || self.reads.iter().any(|read| written(read) || read.is_stale())
-    }
-
-    fn is_publishable(&self, tree: &Tree) -> bool {
-        matches!(self.progress, Progress::Built | Progress::Stored)
-            && !self.built.as_deref().is_some_and(Built::fails_cases)
-            && !self.dirty
-            && self.being_written(tree).is_none()
-    }
-}
-
-pub struct Specs {
+pub(super) struct Specs {
     daemon: Arc<Daemon>,
-    runtime: Handle,
-    board: Board,
     specs: BTreeMap<String, Watched>,
-    /// Files found to be libraries, as they were then.
-    libraries: HashMap<String, Stamp>,
+    /// As of the last change, as a root may be a link that is swapped.
+    sources: DiskSources,
+    discovery: Discovery,
+    jobs: Jobs,
+    publisher: Publisher,
 }
 
 impl Specs {
-    pub fn new(daemon: Arc<Daemon>, board: Board) -> Self {
+    pub fn new(daemon: Arc<Daemon>, jobs: Jobs) -> Self {
         Self {
-            daemon,
-            runtime: Handle::current(),
-            board,
             specs: BTreeMap::new(),
-            libraries: HashMap::new(),
+            sources: DiskSources::within(&[]),
+            discovery: Discovery::default(),
+            publisher: Publisher::new(daemon.clone()),
+            jobs,
+            daemon,
         }
     }
 
-    /// Has `spec` read again at the next refresh, whatever its files' stamps say.
-    pub fn reread(&mut self, spec: &str) {
-        self.specs.get_mut(spec).into_iter().for_each(|watched| watched.dirty = true);
-    }
-
-    pub fn retry_failed_writes(&mut self) {
-        let failed = self
-            .specs
-            .values_mut()
-            .filter(|watched| matches!(watched.progress, Progress::Unwritten(_)));
-        failed.for_each(|watched| watched.progress = Progress::Built);
-    }
-
-    /// Builds each spec that the tree's changes touch, unless one of its files is being written.
-    pub fn refresh(&mut self, tree: &mut Tree) {
-        if tree.changes.structure || tree.changes.everything {
-            tree.rewatch();
+    /// Finds the specs that the tree's changes add, remove or touch.
+    pub fn take_in(&mut self, tree: &mut Tree) {
+        if tree.changes.needs_walk() {
+            tree.find_roots();
         }
         let changes = std::mem::take(&mut tree.changes);
-        if changes.is_empty() && self.specs.values().all(|watched| !watched.dirty) {
+        if changes.is_empty() {
             return;
         }
         if changes.everything {
             tree.survey_writers();
         }
-        let sources = DiskSources::within(&tree.directories());
+        self.sources = DiskSources::within(&tree.directories());
         // A library that is written to may have become a spec.
-        let is_root = |path: &PathBuf| {
-            self.specs
-                .values()
-                .any(|watched| watched.reads.first().and_then(Read::real_path) == Some(path))
+        let is_spec = |path: &PathBuf| {
+            self.specs.values().any(|watched| watched.files().next() == Some(path))
         };
-        let mut changed =
-            (changes.structure || changes.everything || !changes.files.iter().all(is_root))
-                && self.discover(tree, &sources, &changes);
-        for (name, watched) in &mut self.specs {
-            watched.dirty = watched.dirty || !changes.is_empty() && watched.is_touched(&changes);
-            if watched.dirty && watched.being_written(tree).is_none() {
-                changed |= build(&self.daemon, name, watched, &sources, tree);
-            }
+        if changes.needs_walk() || !changes.files.iter().all(is_spec) {
+            self.discover(tree, &changes);
         }
-        if changed {
-            let reads = self.specs.values().flat_map(|watched| &watched.reads);
-            tree.sources = reads.filter_map(|read| read.real_path().map(Path::to_owned)).collect();
-        }
-        self.post(tree);
+        self.specs.values_mut().for_each(|watched| watched.take_in(&changes, tree, &self.sources));
     }
 
-    /// Brings the set of specs up to date, and says whether it changed.
-    fn discover(&mut self, tree: &Tree, sources: &DiskSources, changes: &Changes) -> bool {
-        let imports = self.specs.values().flat_map(|watched| watched.reads.iter().skip(1));
-        let imported: HashSet<&Path> = imports.filter_map(Read::real_path).collect();
-        let mut known_libraries = std::mem::take(&mut self.libraries);
-        known_libraries.retain(|_, _| !changes.everything);
-        let mut found: BTreeMap<String, Vec<String>> = BTreeMap::new();
-        for Found { name, path } in tree.discover() {
-            let known = self.specs.get(&name).filter(|watched| watched.paths.contains(&path));
-            let stamp = Stamp::of(&path);
-            let unchanged = known_libraries.get(&path) == Some(&stamp)
-                && !changes
-                    .files
-                    .iter()
-                    .any(|file| file.file_name() == Path::new(&path).file_name());
-            let is_spec = known
-                .is_some_and(|watched| watched.built.as_ref().is_some_and(|built| built.report.ok))
-                || !unchanged
-                    && match sources.read(&path) {
-                        // A spec that was emptied or mangled is still one, unless it has become a library.
-                        Ok(file) => {
-                            is_spec(&file.bytes)
-                                || !imported.contains(Path::new(&file.identity))
-                                    && (known.is_some() || self.is_in_use(&name))
-                        }
-                        Err(error) => error != p3_compiler::SourceError::NotFound,
-                    };
-            if is_spec {
-                found.entry(name).or_default().push(path);
-            } else {
-                self.libraries.insert(path, stamp);
-            }
+    fn discover(&mut self, tree: &mut Tree, changes: &Changes) {
+        let daemon = &self.daemon;
+        let is_in_use = |spec: &str| {
+            daemon.ledger.head(spec).is_ok_and(|head| head.is_some_and(|head| head.watched))
+                && daemon.specs_in_use().contains(spec)
+        };
+        let found =
+            self.discovery.specs(tree.walk(), (&self.sources, changes), &self.specs, is_in_use);
+        for (name, _) in self.specs.extract_if(.., |name, _| !found.contains_key(name)) {
+            daemon.cache.pin(&name, &[]);
+            daemon.events.spec_removed(&name);
         }
-        let before = self.specs.len();
-        self.specs.retain(|name, _| {
-            if !found.contains_key(name) {
-                self.daemon.cache.pin(name, &[]);
-                self.daemon.events.spec_removed(name);
-            }
-            found.contains_key(name)
-        });
-        let removed = self.specs.len() < before;
         for (name, paths) in found {
-            let fresh = || Watched { compiler: self.daemon.compiler(), ..Watched::default() };
-            let watched = self.specs.entry(name).or_insert_with(fresh);
-            if watched.paths != paths {
-                (watched.paths, watched.reads, watched.dirty) = (paths, Vec::new(), true);
-            }
-        }
-        removed
-    }
-
-    fn is_in_use(&self, spec: &str) -> bool {
-        self.daemon.ledger.head(spec).is_ok_and(|head| head.is_some_and(|head| head.watched))
-            && self.daemon.specs_in_use().contains(spec)
-    }
-
-    pub fn has_publishable(&self, tree: &Tree) -> bool {
-        self.specs.values().any(|watched| watched.is_publishable(tree))
-    }
-
-    /// Gives followers each new release whose files are still as its build read them.
-    pub fn publish(&mut self, tree: &mut Tree) {
-        for (name, watched) in
-            self.specs.iter_mut().filter(|(_, watched)| watched.is_publishable(tree))
-        {
-            watched.dirty = watched.is_touched(&tree.changes);
-            let Some((built, release)) = watched
-                .built
-                .as_ref()
-                .and_then(|built| Some((built, built.release.as_ref()?)))
-                .filter(|_| !watched.dirty)
-            else {
+            if self.specs.get(&name).is_some_and(|known| known.paths == paths) {
                 continue;
-            };
-            let version = Version { spec: name.clone(), release: release.id() };
-            let (ledger, is_stored) = (&self.daemon.ledger, watched.progress == Progress::Stored);
-            let written = self.runtime.block_on(async {
-                if ledger.head(name)?.is_some_and(|head| head.version == version && head.watched)
-                    || is_stored && ledger.publish(version.clone(), Publication::Watched).await?
-                {
-                    return Ok(());
-                }
-                ledger.add_release(name, release, &built.sources, Publication::Watched).await
-            });
-            watched.progress =
-                written.map_or_else(|error| unwritten(name, &error), |()| Progress::Published);
-            if watched.progress == Progress::Published {
-                self.daemon.events.published(&version, watched.saved.take());
-                self.daemon.fleet.publish(version);
             }
-        }
-        tree.changes.structure |= self
-            .specs
-            .values()
-            .any(|watched| watched.dirty && watched.being_written(tree).is_none());
-        self.post(tree);
-    }
-
-    /// Whether `spec` has a file that is being written, or was closed since the last refresh.
-    pub fn is_pending(&self, spec: &str, tree: &Tree) -> bool {
-        self.specs
-            .get(spec)
-            .is_some_and(|watched| watched.dirty || watched.being_written(tree).is_some())
-    }
-
-    /// The report of `spec`'s last build, once its release is in the ledger.
-    pub fn report(&mut self, spec: &str, tree: &Tree) -> Result<v1::BuildReport, Status> {
-        let Some(watched) = self.specs.get_mut(spec) else {
-            let known: Vec<_> =
-                self.specs.keys().take(20).map(|name| format!("{name:.60}")).collect();
-            let known = if known.is_empty() {
-                "there are none".to_owned()
-            } else {
-                format!("there are: {}", known.join(", "))
-            };
-            return Err(Status::not_found(format!(
-                "no watched spec is named {:?}; {known}",
-                format!("{spec:.200}")
-            )));
-        };
-        let built = match (watched.being_written(tree), &watched.built) {
-            (None, Some(built)) if !watched.dirty => built,
-            (path, _) => {
-                return Err(Status::unavailable(format!(
-                    "{:?} is still being written",
-                    path.unwrap_or_else(|| spec.into())
-                )));
+            // A file may have been opened before its folder was watched.
+            let real = paths.iter().filter_map(|path| std::fs::canonicalize(path).ok());
+            for unseen in real.filter(|real| !changes.everything && !changes.files.contains(real)) {
+                tree.writers.suspect(&unseen);
+                tree.stir();
             }
-        };
-        if let Some(release) = built
-            .release
-            .as_ref()
-            .filter(|_| !matches!(watched.progress, Progress::Published | Progress::Stored))
-        {
-            let stored = self.daemon.ledger.add_release(
-                spec,
-                release,
-                &built.sources,
-                Publication::Withheld,
-            );
-            self.runtime.block_on(stored).map_err(convert::store_error)?;
-            watched.progress = Progress::Stored;
+            self.specs.insert(name, Watched::new(paths));
         }
-        Ok(built.report.clone())
     }
 
-    fn post(&self, tree: &Tree) {
-        let standing = |(name, watched): (&String, &Watched)| {
-            let held = match (watched.being_written(tree), &watched.progress) {
-                (Some(path), _) => format!("{} is still being written", path.display()),
-                (_, Progress::Unwritten(why)) => why.clone(),
-                (_, Progress::Published) => String::new(),
-                _ if watched.built.as_deref().is_some_and(Built::fails_cases) => {
-                    "its cases fail".to_owned()
-                }
-                _ => "the directories have not settled".to_owned(),
-            };
-            (name.clone(), Standing { built: watched.built.clone(), held })
-        };
-        self.board.post(self.specs.iter().map(standing).collect());
+    /// Has `spec` built again if its files differ, whatever their stamps say, or if its last build
+    /// was stopped: the layers that it finished are in the cache, so another gets further.
+    pub fn reread(&mut self, spec: &str) {
+        let Some(watched) = self.specs.get_mut(spec) else { return };
+        watched.is_dirty |= watched.was_stopped && watched.running.is_none();
+        watched.is_dirty |= watched.has_changed(&self.sources);
     }
-}
 
-fn unwritten(spec: &str, error: &StoreError) -> Progress {
-    tracing::error!(spec, %error, "cannot store a release; will try again");
-    Progress::Unwritten(error.to_string())
-}
+    fn times_of_builds(&self) -> Vec<Duration> {
+        let running = self.specs.values().filter_map(|watched| watched.running.as_ref());
+        running.map(|build| build.job.meter().time()).collect()
+    }
 
-/// Builds a spec again, and says whether it read other files than before.
-fn build(
-    daemon: &Daemon,
-    name: &str,
-    watched: &mut Watched,
-    sources: &DiskSources,
-    tree: &mut Tree,
-) -> bool {
-    // A change to many specs must not overfill the cache before the builder next rests.
-    if daemon.cache.needs_trim() {
-        daemon.cache.trim();
-    }
-    let began = Instant::now();
-    let recording = Recording::new(sources);
-    let mut built =
-        Built::new(name, &watched.paths[0], &mut watched.compiler, &recording, &daemon.cache);
-    if let [first, second, ..] = watched.paths.as_slice() {
-        built.fail(Code::Duplicate, second, format!("{first} is a spec of the same name"));
-    }
-    let before = std::mem::replace(&mut watched.reads, recording.finish());
-    let pairs = || before.iter().zip(&watched.reads);
-    let same_count = before.len() == watched.reads.len();
-    watched.dirty = false;
-    // If nothing differs, the earlier build is the one that took these sources in.
-    if !(same_count && pairs().all(|(old, new)| old.same_as(new))) {
-        // A change that only a rescan found has to settle like any other.
-        if tree.last_change.elapsed() > super::RESCAN {
-            tree.last_change = began;
+    /// Starts the builds that there is room for. Those that `is_awaited` names go first, then those
+    /// of specs that have been built before, so that a save does not wait for a cold start.
+    pub fn start_builds(&mut self, tree: &Tree, is_awaited: impl Fn(&str) -> bool) {
+        self.specs.values_mut().for_each(|watched| watched.cancel_if_outdated(&self.sources));
+        let room = self.jobs.room(&self.times_of_builds());
+        let mut ready: Vec<_> =
+            self.specs.iter_mut().filter(|(_, watched)| watched.wants_build(tree)).collect();
+        ready.sort_by_cached_key(|(name, watched)| (!is_awaited(name), watched.report.is_none()));
+        for (name, watched) in ready.into_iter().take(room) {
+            watched.running = Some(self.jobs.start(name, &watched.paths, &self.sources));
+            watched.is_dirty = false;
         }
-        watched.progress =
-            if built.release.is_some() { Progress::Built } else { Progress::Published };
-        watched.saved = (!before.is_empty()).then_some(tree.last_change);
+    }
+
+    /// How soon a running build turns slow, if a spec waits for its place or for its cancelling.
+    pub fn time_to_room(&self) -> Option<Duration> {
+        self.specs.values().find(|watched| watched.is_dirty)?;
+        self.times_of_builds().into_iter().filter_map(|time| QUICK.checked_sub(time)).min()
+    }
+
+    /// Takes a build's result, unless the build has been cancelled.
+    pub fn finish(&mut self, Finished { spec, id, outcome }: Finished, tree: &mut Tree) {
+        let Some(watched) = self.specs.get_mut(&spec) else { return };
+        let Some(running) = watched.running.take_if(|running| running.id == id) else { return };
+        let was_stopped = outcome.is_err();
+        let mut built = match outcome {
+            Ok((built, compiler)) => {
+                self.jobs.keep_warm(&spec, compiler);
+                built
+            }
+            Err(why) => Built::stopped(&spec, &watched.paths[0], &why),
+        };
         if built.release.is_some() {
-            daemon.cache.pin(name, &built.cache_keys);
+            self.daemon.cache.pin(&spec, &std::mem::take(&mut built.cache_keys));
         }
-        daemon.events.built(&built.report);
-        watched.built = Some(built.into());
+        if watched.conclude(built, std::mem::take(&mut lock(&running.reads)), tree) {
+            watched.was_stopped = was_stopped;
+            watched.report.iter().for_each(|report| self.daemon.events.built(report));
+        }
+        tree.sources.extend(watched.files().map(Path::to_owned));
     }
-    !(same_count && pairs().all(|(old, new)| old.real_path() == new.real_path()))
+
+    /// Has the tree forget the files that no spec reads any more.
+    pub fn forget_unread(&self, tree: &mut Tree) {
+        tree.sources = self.specs.values().flat_map(Watched::files).map(Path::to_owned).collect();
+    }
+
+    /// Whether no spec is being built, or waits only for its turn.
+    pub fn are_built(&self, tree: &Tree) -> bool {
+        self.specs.values().all(|watched| watched.running.is_none() && !watched.wants_build(tree))
+    }
+
+    /// How soon some release may be published, if the tree is quiet then.
+    pub fn time_to_publish(&self, tree: &Tree) -> Option<Duration> {
+        let now = Instant::now();
+        let times = self.specs.values().filter_map(|watched| watched.publishable_at(tree, now));
+        times.min().map(|at| at.saturating_duration_since(now))
+    }
+
+    /// Gives followers each new release whose files are at rest, and still as its build read them.
+    pub fn publish(&mut self, tree: &mut Tree) {
+        let now = Instant::now();
+        for (name, watched) in &mut self.specs {
+            if watched.publishable_at(tree, now).is_none_or(|at| at > now) {
+                continue;
+            }
+            // In this order, what a writer or git did before it finished shows in the stamps.
+            let git = git::at_work(watched.files());
+            ask_about_writers(watched, tree);
+            watched.is_dirty = watched.reads.iter().any(|read| {
+                read.is_stale()
+                    || read.real_path().is_some_and(|at| tree.changes.files.contains(at))
+            });
+            if watched.publishable_at(tree, now).is_none() {
+                continue;
+            }
+            let Some(mut new) = watched.unpublished.take() else { continue };
+            let (why, pause) = match git {
+                Some(mark) => (format!("git is at work: {} exists", mark.display()), GIT_PAUSE),
+                None => match self.publisher.publish(name, &new) {
+                    Ok(()) => continue,
+                    Err(error) => {
+                        tracing::error!(spec = name, %error, "cannot store a release; will try again");
+                        (error.to_string(), LEDGER_PAUSE)
+                    }
+                },
+            };
+            new.setback = Some(Setback { why, until: now + pause });
+            watched.unpublished = Some(new);
+        }
+    }
+
+    /// The report of the build that read `spec`'s files as they are, once its release is in the
+    /// ledger. `None` while that build is yet to finish.
+    pub fn report(
+        &mut self,
+        spec: &str,
+        tree: &mut Tree,
+    ) -> Result<Option<v1::BuildReport>, BuildError> {
+        let Some(watched) = self.specs.get_mut(spec) else {
+            return Err(BuildError::unknown(spec, self.specs.keys()));
+        };
+        if !watched.is_behind() {
+            ask_about_writers(watched, tree);
+        }
+        if let Some(path) = watched.being_written(tree) {
+            return Err(BuildError::BeingWritten(path));
+        }
+        if watched.is_behind() {
+            return Ok(None);
+        }
+        if let Some(new) = &mut watched.unpublished {
+            self.publisher.store(spec, new)?;
+        }
+        Ok(watched.report.as_deref().cloned())
+    }
+
+    pub fn standings(&self, tree: &Tree) -> BTreeMap<String, Standing> {
+        self.specs.iter().map(|(name, watched)| (name.clone(), watched.standing(tree))).collect()
+    }
+}
+
+/// Finds the writers of a spec's files that events did not tell of, or told of wrongly.
+fn ask_about_writers(watched: &Watched, tree: &mut Tree) {
+    for file in watched.files() {
+        tree.writers.ask_kernel(file);
+    }
 }

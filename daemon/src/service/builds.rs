@@ -1,12 +1,17 @@
 //! Builds and releases.
 
+use std::sync::Arc;
+
 use p3_compiler::MemorySources;
 use p3_proto::v1;
 use p3_store::Publication;
 use p3_store::records::{self, Version};
 use tonic::Status;
 
+use super::bounded::turn;
 use super::{MOST_BUILDS, Service};
+use crate::Daemon;
+use crate::builder::BuildError;
 use crate::convert::{self, deploy_error, store_error};
 use crate::spec::Built;
 
@@ -36,6 +41,41 @@ pub(super) fn check_files(files: &[v1::SourceFile]) -> Result<(), Status> {
     })
 }
 
+pub(super) fn in_memory(files: impl IntoIterator<Item = v1::SourceFile>) -> MemorySources {
+    let mut sources = MemorySources::default();
+    files.into_iter().for_each(|file| sources.insert(&file.path, file.content));
+    sources
+}
+
+fn refusal(error: BuildError) -> Status {
+    match error {
+        BuildError::Store(error) => store_error(error),
+        BuildError::Unknown { .. } => Status::not_found(error.to_string()),
+        BuildError::BeingWritten(_) | BuildError::Stopping => {
+            Status::unavailable(error.to_string())
+        }
+    }
+}
+
+/// Stores a sent spec's release, and gives it to followers unless its cases fail.
+async fn store_sent(
+    daemon: Arc<Daemon>,
+    spec: String,
+    built: Built,
+) -> Result<v1::BuildReport, Status> {
+    daemon.events.built(&built.report);
+    if let Some(release) = &built.release {
+        let publication =
+            if built.fails_cases() { Publication::Withheld } else { Publication::Sent };
+        let stored = daemon.ledger.add_release(&spec, release, &built.sources, publication);
+        stored.await.map_err(store_error)?;
+        if !built.fails_cases() {
+            daemon.fleet.publish(Version { spec, release: release.id() });
+        }
+    }
+    Ok(built.report)
+}
+
 impl Service {
     pub(super) async fn until_followed(
         &self,
@@ -55,10 +95,10 @@ impl Service {
                 "{MOST_BUILDS} builds are queued already, which is the limit"
             ))
         };
-        let permit = self.builds.clone().try_acquire_owned().map_err(full)?;
+        let _queued = self.builds.clone().try_acquire_owned().map_err(full)?;
         let v1::BuildRequest { spec, sources: files } = request;
         let Some(root) = files.first().map(|file| file.path.clone()) else {
-            return self.builder.build(spec).await;
+            return self.builder.build(spec).await.map_err(refusal);
         };
         let plain =
             spec.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"._-/".contains(&byte));
@@ -73,28 +113,17 @@ impl Service {
                 "{spec} is a watched spec; send this one under another name"
             )));
         }
-        let daemon = self.daemon.clone();
-        // On a thread of its own, the build is stored and published even if the caller hangs up.
-        let build = tokio::task::spawn_blocking(move || {
-            let (_permit, mut sources) = (permit, MemorySources::default());
-            files.into_iter().for_each(|file| sources.insert(&file.path, file.content));
-            let built = Built::new(&spec, &root, &mut daemon.compiler(), &sources, &daemon.cache);
-            daemon.events.built(&built.report);
-            if let Some(release) = &built.release {
-                let publication =
-                    if built.fails_cases() { Publication::Withheld } else { Publication::Sent };
-                let stored = daemon.ledger.add_release(&spec, release, &built.sources, publication);
-                tokio::runtime::Handle::current().block_on(stored).map_err(store_error)?;
-                if !built.fails_cases() {
-                    daemon.fleet.publish(Version { spec, release: release.id() });
-                }
-            }
-            if daemon.cache.needs_trim() {
-                daemon.cache.trim();
-            }
-            Ok(built.report)
-        });
-        build.await.map_err(|error| Status::internal(error.to_string()))?
+        let (daemon, names) = (self.daemon.clone(), (spec.clone(), root.clone()));
+        let build = move || {
+            let (spec, root) = names;
+            Built::new(&spec, &root, &mut daemon.compiler(), &in_memory(files), &daemon.cache)
+        };
+        let allowance = (self.daemon.build_budget, turn(&self.sent_builds).await?);
+        let built = self.bounded(allowance, build).await?;
+        let built = built.unwrap_or_else(|why| Built::stopped(&spec, &root, &why));
+        // What is in the ledger must reach followers, even if the caller hangs up just now.
+        let stored = tokio::spawn(store_sent(self.daemon.clone(), spec, built)).await;
+        stored.map_err(|error| Status::internal(error.to_string()))?
     }
 
     pub(super) fn releases(

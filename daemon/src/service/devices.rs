@@ -6,6 +6,7 @@ use p3_deploy::Selector;
 use p3_proto::v1;
 use p3_proto::v1::device_service_client::DeviceServiceClient;
 use p3_transport::Address;
+use tokio_stream::wrappers::ReceiverStream;
 use tonic::transport::Channel;
 use tonic::{Code, Response, Status};
 
@@ -98,4 +99,29 @@ impl Service {
             Status::new(code, format!("device {name}: {}", p3_transport::describe(&status)))
         })
     }
+}
+
+/// Passes a device's samples on, and counts as skipped those that the caller is too slow for. Left
+/// unread, they would fill the window of the one connection that rollouts reach the device by.
+pub(super) fn without_waiting(
+    mut samples: tonic::Streaming<v1::TapSample>,
+) -> ReceiverStream<Result<v1::TapSample, Status>> {
+    const BACKLOG: usize = 1024;
+    let (caller, receiver) = tokio::sync::mpsc::channel(BACKLOG);
+    tokio::spawn(async move {
+        let mut skipped = 0_u64;
+        loop {
+            let next =
+                tokio::select! { next = samples.message() => next, () = caller.closed() => return };
+            let mut sample = match next {
+                Ok(Some(sample)) => sample,
+                Ok(None) => return,
+                Err(status) => return drop(caller.send(Err(status)).await),
+            };
+            sample.skipped = sample.skipped.saturating_add(skipped);
+            let unless_sent = sample.skipped.saturating_add(1);
+            skipped = if caller.try_send(Ok(sample)).is_ok() { 0 } else { unless_sent };
+        }
+    });
+    ReceiverStream::new(receiver)
 }

@@ -4,7 +4,8 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
-use p3_compiler::{MemorySources, SourceFile};
+use p3_budget::{Budget, Mebibytes, Stopped};
+use p3_compiler::SourceFile;
 use p3_deploy::Request;
 use p3_proto::v1::diff_operand::Source;
 use p3_proto::{duration_from, v1};
@@ -13,13 +14,17 @@ use p3_verify::{Diff, DiffError, DiffOptions, Verdict};
 use tonic::Status;
 
 use super::Service;
-use super::builds::check_files;
+use super::bounded::turn;
+use super::builds::{check_files, in_memory};
 use crate::convert::{deploy_error, store_error};
 use crate::spec::Built;
 
 /// Calls to compare that may run at once. Rollouts have as many of their own, and wait for a turn.
 pub(super) const MOST_DIFFS: usize = 4;
 const LONGEST: Duration = Duration::from_secs(60);
+/// What a comparison gets beyond its time limit, to compile the specs that it was sent.
+const COMPILING: Duration = Duration::from_secs(20);
+const MEMORY: Mebibytes = Mebibytes(512);
 
 fn refusal(error: DiffError) -> Status {
     match error {
@@ -28,10 +33,16 @@ fn refusal(error: DiffError) -> Status {
     }
 }
 
-async fn blocking<T: Send + 'static>(
-    work: impl FnOnce() -> Result<T, Status> + Send + 'static,
-) -> Result<T, Status> {
-    tokio::task::spawn_blocking(work).await.map_err(|error| Status::internal(error.to_string()))?
+/// A comparison that is stopped from outside has nothing to show.
+fn stopped(why: Stopped) -> Status {
+    match why {
+        Stopped::OutOfTime(_) | Stopped::OutOfMemory(_) => Status::resource_exhausted(format!(
+            "the comparison {why}; `p3ctl diff` has no such limit"
+        )),
+        Stopped::Cancelled | Stopped::Failed(_) => {
+            Status::internal(format!("the comparison {why}"))
+        }
+    }
 }
 
 impl Service {
@@ -67,8 +78,8 @@ impl Service {
             }
         });
         let (old, new, daemon) = (old?, new?, self.daemon.clone());
-        blocking(move || {
-            let _permit = permit;
+        let budget = self.diff_budget(&options);
+        let compare = move || {
             let load = |(side, image, files): &(&str, Vec<u8>, Vec<v1::SourceFile>)| {
                 let bad = |why: String| {
                     Status::invalid_argument(format!("the {side} is no release: {why:.500}"))
@@ -78,8 +89,7 @@ impl Service {
                         .map(Arc::new)
                         .map_err(|why| bad(why.to_string()));
                 };
-                let mut sources = MemorySources::default();
-                files.iter().for_each(|file| sources.insert(&file.path, file.content.clone()));
+                let sources = in_memory(files.iter().cloned());
                 let built =
                     Built::new(side, &root.path, &mut daemon.compiler(), &sources, &daemon.cache);
                 built
@@ -90,8 +100,14 @@ impl Service {
             options.old_source =
                 old.2.into_iter().map(|file| SourceFile::new(file.path, file.content)).collect();
             p3_verify::diff(&releases.0, &releases.1, &options).map(response).map_err(refusal)
-        })
-        .await
+        };
+        self.bounded((budget, permit), compare).await?.map_err(stopped)?
+    }
+
+    fn diff_budget(&self, options: &DiffOptions) -> Budget {
+        let builds = self.daemon.build_budget;
+        let time = options.time_limit + builds.time.min(COMPILING);
+        Budget { time, memory: builds.memory.min(MEMORY) }
     }
 
     /// The moves that `request` would make, once each is proved to change no packet's result.
@@ -116,12 +132,10 @@ impl Service {
             }
             let [old, new] = [from, movement.to.release]
                 .map(|id| self.daemon.ledger.release(id).map_err(store_error));
-            let (old, new, permit) = (old?, new?, self.guards.clone().acquire_owned().await);
-            let found = blocking(move || {
-                let _permit = permit;
-                p3_verify::diff(&old, &new, &DiffOptions::default()).map_err(refusal)
-            });
-            match found.await? {
+            let (old, new, options) = (old?, new?, DiffOptions::default());
+            let allowance = (self.diff_budget(&options), turn(&self.guards).await?);
+            let found = self.bounded(allowance, move || p3_verify::diff(&old, &new, &options));
+            match found.await?.map_err(stopped)?.map_err(refusal)? {
                 Diff { verdict: Verdict::Same, .. } => {}
                 Diff { verdict: Verdict::Undecided, unfinished, .. } => {
                     return Err(refuse(format!(

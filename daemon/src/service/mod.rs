@@ -1,5 +1,6 @@
 //! The control API. Each call here says who may make it, and hands on to the module for its subject.
 
+mod bounded;
 mod builds;
 mod devices;
 mod differences;
@@ -23,11 +24,19 @@ pub const NAME: &str = control_service_server::SERVICE_NAME;
 
 /// Builds that calls may have queued or running at once.
 const MOST_BUILDS: usize = 64;
+/// Those of them, of sent specs, that may run at once.
+const MOST_SENT_BUILDS: usize = 8;
 
 pub fn routes(daemon: Arc<Daemon>, builder: builder::Handle) -> Routes {
-    let [builds, diffs, guards] = [MOST_BUILDS, differences::MOST_DIFFS, differences::MOST_DIFFS]
-        .map(|most| Arc::new(Semaphore::new(most)));
-    let service = Service { daemon, builder, builds, diffs, guards };
+    let permits = |most| Arc::new(Semaphore::new(most));
+    let service = Service {
+        daemon,
+        builder,
+        builds: permits(MOST_BUILDS),
+        sent_builds: permits(MOST_SENT_BUILDS),
+        diffs: permits(differences::MOST_DIFFS),
+        guards: permits(differences::MOST_DIFFS),
+    };
     Routes::new(
         ControlServiceServer::new(service)
             .max_decoding_message_size(MAX_MESSAGE)
@@ -39,6 +48,7 @@ struct Service {
     daemon: Arc<Daemon>,
     builder: builder::Handle,
     builds: Arc<Semaphore>,
+    sent_builds: Arc<Semaphore>,
     diffs: Arc<Semaphore>,
     /// For the comparisons of rollouts, which those of readers must not crowd out.
     guards: Arc<Semaphore>,
@@ -143,7 +153,7 @@ impl ControlService for Service {
                 device.tap(request.tap.unwrap_or_default()).await
             })
             .await?;
-        Ok(Response::new(self.until_stopped(samples)))
+        Ok(Response::new(self.until_stopped(devices::without_waiting(samples))))
     }
 
     async fn push(&self, request: Request<v1::PushRequest>) -> Reply<v1::Rollout> {
@@ -194,6 +204,6 @@ impl ControlService for Service {
     // A backup holds the id that devices obey.
     async fn backup(&self, request: Request<v1::BackupRequest>) -> Reply<Self::BackupStream> {
         admit(request, Operator)?;
-        self.back_up().await.map(Response::new)
+        Ok(Response::new(self.back_up()))
     }
 }

@@ -1,10 +1,14 @@
 //! The daemon as a whole: its status, its events and its backup.
 
 use std::collections::BTreeSet;
+use std::io::{self, BufWriter, Write};
+use std::time::Duration;
 
-use futures_util::{Stream, StreamExt, stream};
+use futures_util::{Stream, StreamExt};
 use p3_compiler::Code;
 use p3_proto::v1;
+use tokio::sync::mpsc;
+use tokio_stream::wrappers::ReceiverStream;
 use tonic::Status;
 use tonic::codegen::BoxStream;
 
@@ -15,6 +19,8 @@ use crate::spec::file_error;
 
 const MOST_LISTENERS: usize = 256;
 const BACKUP_PIECE: usize = 1 << 20;
+/// While a backup is being read, the ledger cannot reuse the space that later writes free.
+const BACKUP_PATIENCE: Duration = Duration::from_secs(60);
 
 impl Daemon {
     /// The specs that devices follow or are to run.
@@ -65,6 +71,11 @@ impl Service {
                 .map(|directory| directory.display().to_string())
                 .collect(),
             specs: specs.into_values().collect(),
+            warnings: self.builder.board.warnings(),
+            build_budget: Some(v1::Effort {
+                time: Some(p3_proto::duration_to(self.daemon.build_budget.time)),
+                bytes: self.daemon.build_budget.memory.bytes(),
+            }),
             devices: self.devices("")?,
             rollouts: self.daemon.fleet.unfinished().iter().map(convert::rollout).collect(),
         })
@@ -87,16 +98,32 @@ impl Service {
         Ok(self.until_stopped(self.daemon.events.listen().map(Ok)))
     }
 
-    pub(super) async fn back_up(&self) -> Result<BoxStream<v1::BackupPiece>, Status> {
-        let ledger = self.daemon.ledger.clone();
-        let backup = tokio::task::spawn_blocking(move || ledger.backup()).await;
-        let backup =
-            backup.map_err(|error| Status::internal(error.to_string()))?.map_err(store_error)?;
-        let pieces = stream::iter((0..backup.len()).step_by(BACKUP_PIECE));
-        Ok(Box::pin(pieces.map(move |start| {
-            Ok(v1::BackupPiece {
-                data: backup[start..backup.len().min(start + BACKUP_PIECE)].to_vec(),
-            })
-        })))
+    /// Sends the ledger as it is read, so that only a few pieces are in memory at a time.
+    pub(super) fn back_up(&self) -> BoxStream<v1::BackupPiece> {
+        let (ledger, (caller, pieces)) = (self.daemon.ledger.clone(), mpsc::channel(2));
+        tokio::task::spawn_blocking(move || {
+            let out = BufWriter::with_capacity(BACKUP_PIECE, Pieces(caller.clone()));
+            if let Err(error) = ledger.backup(out) {
+                let _ = caller.blocking_send(Err(store_error(error)));
+            }
+        });
+        Box::pin(ReceiverStream::new(pieces))
+    }
+}
+
+/// Sends what is written to it, from a thread that may block.
+struct Pieces(mpsc::Sender<Result<v1::BackupPiece, Status>>);
+
+impl Write for Pieces {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        let data = bytes[..bytes.len().min(BACKUP_PIECE)].to_vec();
+        let length = data.len();
+        let sent = self.0.send_timeout(Ok(v1::BackupPiece { data }), BACKUP_PATIENCE);
+        let sent = tokio::runtime::Handle::current().block_on(sent);
+        sent.map(|()| length).map_err(|_| io::Error::other("the caller stopped reading the backup"))
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
     }
 }

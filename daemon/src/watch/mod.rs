@@ -4,19 +4,27 @@
 //! Events are only hints. What a build uses is always read from disk, and a look at the whole tree
 //! every so often covers for events that never come.
 
+mod folders;
+pub mod git;
+mod lease;
 mod writers;
 
-use std::collections::HashSet;
+use std::collections::{BTreeSet, HashSet};
 use std::fs::{self, File};
+use std::io;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use notify::event::{AccessKind, AccessMode, CreateKind, ModifyKind, RemoveKind};
-use notify::{Event, EventKind, EventKindMask, RecommendedWatcher, RecursiveMode, Watcher};
+use notify::{Event, EventKind, EventKindMask};
 use p3_files::{Found, has_spec_ending};
 
+use self::folders::Folders;
 pub use self::writers::Writers;
+
+/// The most warnings about the tree that are kept.
+const MOST_WARNINGS: usize = 100;
 
 /// What may have changed since it was last taken.
 #[derive(Default)]
@@ -27,11 +35,18 @@ pub struct Changes {
     pub structure: bool,
     /// Whether events were lost, so that anything may have.
     pub everything: bool,
+    /// Whether to look for changes that no event has told of.
+    pub rescan: bool,
 }
 
 impl Changes {
     pub fn is_empty(&self) -> bool {
-        self.files.is_empty() && !self.structure && !self.everything
+        self.files.is_empty() && !self.needs_walk()
+    }
+
+    /// Whether files may have come or gone.
+    pub fn needs_walk(&self) -> bool {
+        self.structure || self.everything || self.rescan
     }
 }
 
@@ -39,15 +54,15 @@ impl Changes {
 struct Root {
     given: PathBuf,
     absolute: PathBuf,
-    /// Its real path and inode when the watch was set. `None` while it is missing.
-    watched: Option<(PathBuf, u64)>,
+    /// Its real path and inode at the last look. `None` while it is missing.
+    found: Option<(PathBuf, u64)>,
 }
 
 pub struct Tree {
     roots: Vec<Root>,
-    watcher: RecommendedWatcher,
-    /// Watches the roots' parents, to see a root itself replaced.
-    parents: RecommendedWatcher,
+    folders: Folders,
+    /// The roots' parents, to see a root itself replaced.
+    parents: Folders,
     /// The daemon's own directory, which may lie inside a watched one.
     state: PathBuf,
     /// A file whose event marks a place in the stream of events.
@@ -57,7 +72,10 @@ pub struct Tree {
     pub sources: HashSet<PathBuf>,
     pub changes: Changes,
     pub writers: Writers,
-    pub last_change: Instant,
+    /// `None` until something has been seen to change.
+    pub last_change: Option<Instant>,
+    /// What the last walk passed over, or could not watch.
+    pub warnings: BTreeSet<String>,
 }
 
 impl Tree {
@@ -65,20 +83,15 @@ impl Tree {
         directories: &[PathBuf],
         state: &Path,
         deliver: impl Fn(notify::Result<Event>) + Clone + Send + 'static,
-    ) -> notify::Result<Self> {
+    ) -> io::Result<Self> {
         let absolute = |given: &PathBuf| {
-            Ok(Root {
-                absolute: std::path::absolute(given)?.components().collect(),
-                given: given.clone(),
-                watched: None,
-            })
+            let absolute = std::path::absolute(given)?.components().collect();
+            Ok(Root { absolute, given: given.clone(), found: None })
         };
-        let roots = directories.iter().map(absolute).collect::<std::io::Result<Vec<_>>>()?;
+        let roots = directories.iter().map(absolute).collect::<io::Result<Vec<_>>>()?;
         // Reads are left out, or a build would wake the builder.
-        let config = notify::Config::default()
-            .with_follow_symlinks(false)
-            .with_event_kinds(EventKindMask::CORE | EventKindMask::ACCESS_CLOSE);
-        let mut watcher = RecommendedWatcher::new(deliver.clone(), config.clone())?;
+        let folders =
+            Folders::new(EventKindMask::CORE | EventKindMask::ACCESS_CLOSE, deliver.clone());
         let names: Vec<_> = roots.iter().map(|root| root.absolute.clone()).collect();
         let about_a_root = move |event: notify::Result<Event>| {
             if event.as_ref().is_ok_and(|event| event.paths.iter().any(|path| names.contains(path)))
@@ -87,28 +100,38 @@ impl Tree {
             }
         };
         let moves = EventKindMask::CREATE | EventKindMask::REMOVE | EventKindMask::MODIFY_NAME;
-        let parents = RecommendedWatcher::new(about_a_root, config.with_event_kinds(moves))?;
 
         let state = fs::canonicalize(state)?;
         fs::create_dir_all(state.join("watch"))?;
         let cookie = state.join("watch/cookie");
         File::create(&cookie)?;
-        watcher.watch(&state.join("watch"), RecursiveMode::NonRecursive)?;
-        let (sources, changes, writers) = Default::default();
         let mut tree = Self {
             roots,
-            watcher,
-            parents,
+            folders,
+            parents: Folders::new(moves, about_a_root),
             state,
             cookie,
             cookies_under_way: 0,
-            sources,
-            changes,
-            writers,
-            last_change: Instant::now(),
+            sources: HashSet::new(),
+            changes: Changes::default(),
+            writers: Writers::default(),
+            last_change: None,
+            warnings: BTreeSet::new(),
         };
-        tree.rewatch();
+        tree.find_roots();
+        // What is there at the start has nothing to wait out.
+        tree.last_change = None;
         Ok(tree)
+    }
+
+    /// Notes that something has changed just now.
+    pub fn stir(&mut self) {
+        self.last_change = Some(Instant::now());
+    }
+
+    /// How much longer the tree must stay as it is, to have been quiet for `settle`.
+    pub fn time_to_settle(&self, settle: Duration) -> Duration {
+        self.last_change.map_or(Duration::ZERO, |at| settle.saturating_sub(at.elapsed()))
     }
 
     /// The watched directories, as the user named them.
@@ -116,41 +139,54 @@ impl Tree {
         self.roots.iter().map(|root| root.given.clone()).collect()
     }
 
-    /// The files that may be specs.
-    pub fn discover(&self) -> Vec<Found> {
-        p3_files::walk(&self.directories(), Some(&self.state))
+    /// Finds the files that may be specs. Each folder is watched before it is read, so that no file
+    /// can come unseen in between.
+    pub fn walk(&mut self) -> Vec<Found> {
+        let (directories, folders) = (self.directories(), &mut self.folders);
+        folders.begin_round();
+        self.cookie.parent().into_iter().for_each(|folder| folders.watch(folder));
+        let walked =
+            p3_files::walk(&directories, Some(&self.state), &mut |folder| folders.watch(folder));
+        // An import may lie in a hidden folder.
+        self.sources.iter().filter_map(|file| file.parent()).for_each(|at| folders.watch(at));
+        let unwatched = folders.end_round().map(|why| {
+            let why = why.split(" about [").next().unwrap_or_default();
+            format!("inotify does not watch every folder, so changes wait for a rescan: {why}")
+        });
+        let passed_over = walked.passed_over.iter().map(ToString::to_string);
+        let mut warnings: BTreeSet<_> =
+            unwatched.into_iter().chain(passed_over.take(MOST_WARNINGS)).collect();
+        if walked.passed_over.len() > MOST_WARNINGS {
+            warnings.insert(format!("more than these {MOST_WARNINGS} are passed over"));
+        }
+        warnings.difference(&self.warnings).for_each(|new| tracing::warn!("{new}"));
+        self.warnings = warnings;
+        walked.found
     }
 
-    /// Sets the watch anew on each root that is no longer the directory being watched.
-    pub fn rewatch(&mut self) {
+    /// Notices each root that is no longer the directory that it was.
+    pub fn find_roots(&mut self) {
+        self.parents.begin_round();
         for root in &mut self.roots {
+            root.absolute.parent().into_iter().for_each(|parent| self.parents.watch(parent));
             let now = fs::canonicalize(&root.absolute)
                 .and_then(|real| Ok((real.clone(), fs::metadata(real)?.ino())))
                 .ok();
-            if now == root.watched {
+            if now == root.found {
                 continue;
             }
-            if let Some((old, _)) = std::mem::replace(&mut root.watched, now) {
-                let _ = self.watcher.unwatch(&old);
+            if now.is_none() {
+                let directory = &root.given;
+                tracing::warn!(
+                    ?directory,
+                    "the watched directory is gone; waiting for it to return"
+                );
             }
-            if let Some(parent) = root.absolute.parent() {
-                let _ = self.parents.watch(parent, RecursiveMode::NonRecursive);
-            }
-            match root
-                .watched
-                .as_ref()
-                .map(|(real, _)| self.watcher.watch(real, RecursiveMode::Recursive))
-            {
-                Some(Ok(())) => {}
-                Some(Err(error)) => {
-                    tracing::warn!(directory = ?root.given, %error, "cannot watch; changes are found only by rescans")
-                }
-                None => {
-                    tracing::warn!(directory = ?root.given, "the watched directory is gone; waiting for it to return")
-                }
-            }
-            (self.changes.everything, self.last_change) = (true, Instant::now());
+            root.found = now;
+            (self.changes.everything, self.last_change) = (true, Some(Instant::now()));
         }
+        // Rescans cover for a parent that cannot be watched.
+        self.parents.end_round();
     }
 
     /// Finds the files being written without the help of events.
@@ -170,8 +206,10 @@ impl Tree {
     /// Puts a mark into the stream of events. Once [`is_synced`](Self::is_synced), every change
     /// made before this call has been taken in.
     pub fn mark(&mut self) {
-        self.cookies_under_way +=
-            usize::from(File::options().write(true).open(&self.cookie).is_ok());
+        if self.cookie.parent().is_some_and(|folder| self.folders.is_watched(folder)) {
+            self.cookies_under_way +=
+                usize::from(File::options().write(true).open(&self.cookie).is_ok());
+        }
     }
 
     pub fn is_synced(&self) -> bool {
@@ -193,12 +231,10 @@ impl Tree {
                     error = lost.err().map(|error| error.to_string()),
                     "file events were lost; rescanning"
                 );
-                // Folders made meanwhile have no watch yet.
-                self.roots
-                    .iter_mut()
-                    .filter_map(|root| root.watched.as_mut())
-                    .for_each(|(_, inode)| *inode = 0);
-                (self.changes.everything, self.last_change) = (true, Instant::now());
+                // Any folder may have been replaced meanwhile.
+                self.folders.forget(Path::new("/"));
+                self.changes.everything = true;
+                self.stir();
                 self.give_up_marks();
             }
         }
@@ -213,20 +249,20 @@ impl Tree {
         if path == self.cookie && closed {
             self.cookies_under_way = self.cookies_under_way.saturating_sub(1);
         }
-        let mut is_root = false;
-        for root in self.roots.iter_mut().filter(|root| {
-            root.absolute == path || root.watched.as_ref().is_some_and(|(real, _)| real == path)
-        }) {
-            // A new directory may be given the old one's inode, so a comparison would not show it.
-            root.watched.iter_mut().filter(|_| moved).for_each(|(_, inode)| *inode = 0);
-            is_root = true;
+        let was_folder = self.folders.is_watched(path);
+        if moved {
+            self.folders.forget(path);
         }
+        let is_root = self.roots.iter().any(|root| {
+            root.absolute == path || root.found.as_ref().is_some_and(|(real, _)| real == path)
+        });
 
         let is_folder = || {
             matches!(
                 kind,
                 EventKind::Create(CreateKind::Folder) | EventKind::Remove(RemoveKind::Folder)
-            ) || path.is_dir()
+            ) || was_folder
+                || path.is_dir()
                 || self.sources.iter().any(|source| source.starts_with(path))
         };
         if self.is_source(path) {
@@ -234,14 +270,16 @@ impl Tree {
             match kind {
                 EventKind::Create(_) => self.writers.created(path),
                 EventKind::Modify(ModifyKind::Data(_)) => self.writers.written(path),
-                _ if closed || moved => self.writers.closed(path),
+                EventKind::Modify(ModifyKind::Metadata(_)) => self.writers.touched(path),
+                _ if closed => self.writers.closed(path),
+                _ if moved => self.writers.replaced(path),
                 _ => {}
             }
         } else if !(moved && (is_root || self.is_visible(path) && is_folder())) {
             return;
         }
         self.changes.structure |= moved;
-        self.last_change = Instant::now();
+        self.stir();
     }
 
     /// Whether `path` is in a root, and not hidden there. Kubernetes keeps a volume's real files
@@ -250,7 +288,7 @@ impl Tree {
         let shown = |part: &std::ffi::OsStr| {
             !part.as_encoded_bytes().starts_with(b".") || part.as_encoded_bytes().starts_with(b"..")
         };
-        let mut roots = self.roots.iter().filter_map(|root| root.watched.as_ref());
+        let mut roots = self.roots.iter().filter_map(|root| root.found.as_ref());
         roots.any(|(root, _)| {
             path.strip_prefix(root).is_ok_and(|below| below.iter().all(shown))
                 && (self.state == *root || !path.starts_with(&self.state))

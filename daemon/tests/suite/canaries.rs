@@ -22,7 +22,7 @@ fn send_sample(site: &Site, device: &str) {
 }
 
 /// Runs `work` while `traffic` is repeated.
-fn during<T>(traffic: impl Fn() + Sync, work: impl FnOnce() -> T) -> T {
+pub fn during<T>(traffic: impl Fn() + Sync, work: impl FnOnce() -> T) -> T {
     struct Stop<'a>(&'a AtomicBool);
     impl Drop for Stop<'_> {
         fn drop(&mut self) {
@@ -39,6 +39,16 @@ fn during<T>(traffic: impl Fn() + Sync, work: impl FnOnce() -> T) -> T {
         let _stop = Stop(&done);
         work()
     })
+}
+
+#[test]
+fn a_canary_counts_rejected_packets_as_bad() {
+    let (site, _daemon, _devices) = fleet();
+    site.save("s.p3", &marked(2).replace("set mark, 2", "reject unwanted"));
+    let mut push = watched_push(&site);
+    send_sample(&site, "a");
+    push.log.wait_for("the canary a: found 100.0% of 9 packets not ok");
+    assert_eq!((push.wait().code(), marks(&site)), (Some(1), [1, 1, 1]));
 }
 
 #[test]

@@ -9,7 +9,7 @@ use p3_client::v1;
 use p3_testkit::frames::{self, Frame};
 use p3_testkit::process::{PATIENCE, Ran, Running, program};
 use p3_testkit::site::{Site, string};
-use p3_testkit::wire::{ip, isolate, send, wire};
+use p3_testkit::wire::{ip, isolate, send, sending_from, wire};
 use rustix::process::Signal;
 
 fn reading_device(site: &Site, flags: &str) -> Running {
@@ -195,4 +195,37 @@ fn a_million_packets_through_a_thousand_swaps() {
             [by_release[usize::from(counted["release"] == releases[1])], 0]
         );
     }
+}
+
+#[test]
+#[ignore = "needs root and iproute2"]
+fn what_the_host_sends_takes_no_room_and_a_name_is_followed_to_another_interface() {
+    isolate();
+    let (site, socket) = (crate::site(), wire());
+    let _daemon = site.daemon("");
+    let mut device = reading_device(&site, "--threads 2 --output - --fields length");
+    site.json("push s --device edge");
+    device.signal(Signal::STOP);
+    let outward = sending_from("near");
+    // Twice what the rings hold.
+    for _ in 0..100_000 {
+        let _ = rustix::net::send(&outward, &[2; 1400], rustix::net::SendFlags::empty());
+    }
+    device.signal(Signal::CONT);
+    send(&socket, &[2; 61]);
+    assert_eq!(device.out.wait_for(""), r#"{"length":61}"#);
+    let stats = &site.json("device stats edge")["releases"][0];
+    assert_eq!((&stats["ok"], &stats["kernel_drops"]), (&1.into(), &0.into()));
+
+    // Kernels before 6.2 rename only an interface that is down, which a socket hears of anyway.
+    let renamed = Ran::of(Command::new("ip").args(["link", "set", "near", "name", "old"]));
+    if renamed.status != Some(0) {
+        ["link set near down", "link set near name old"].into_iter().for_each(ip);
+    }
+    device.log.wait_for("waiting for it");
+    ["link set far down", "link set far name older"].into_iter().for_each(ip);
+    let socket = wire();
+    device.log.wait_for("reading packets");
+    send(&socket, &[2; 62]);
+    assert_eq!(device.out.wait_for(""), r#"{"length":62}"#);
 }

@@ -2,17 +2,22 @@
 
 mod access;
 mod api;
+mod budgets;
 mod building;
 mod canaries;
+mod certificates;
 mod commands;
 mod durability;
 mod fleet;
 mod installing;
 mod live;
 mod manuals;
+mod neighbours;
 mod querying;
 mod sick;
 mod stopping;
+mod stored;
+mod troubled_trees;
 mod verifying;
 mod watching;
 

@@ -22,7 +22,7 @@ const POLLS_PER_LIMIT: u32 = 5;
 
 /// Whether this is a hardware device from before devices reported capabilities. It cannot say that it
 /// is loading, as its status waits for the load, so it is given the longest time on trust. If it dies
-/// meanwhile, the connection's pings find that out.
+/// meanwhile, the connection breaks.
 fn loads_in_silence<L>(member: &Member<L>) -> bool {
     let known = member.known();
     let is_old_hardware =

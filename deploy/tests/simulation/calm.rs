@@ -132,7 +132,8 @@ async fn a_restored_ledger_does_not_undo_what_was_confirmed_after_its_backup() {
     let mut request = push(1);
     request.confirm_within = Some(Duration::from_secs(10));
     fleet.roll_out(request).await.unwrap();
-    let backup = ledger.backup().unwrap();
+    let mut backup = Vec::new();
+    ledger.backup(&mut backup).unwrap();
     fleet.confirm(None, "me".into()).await.unwrap();
     fleet.stop();
     sleep(Duration::from_secs(60)).await;

@@ -4,6 +4,7 @@
 
 use std::fs::{File, TryLockError};
 use std::io;
+use std::os::fd::AsRawFd;
 use std::path::Path;
 
 use memmap2::{MmapOptions, MmapRaw};
@@ -22,6 +23,27 @@ fn invalid(why: String) -> io::Error {
     io::Error::new(io::ErrorKind::InvalidInput, why)
 }
 
+/// Locks the page at `offset` alone, as one PCI BAR may hold several cores. The lock belongs to the
+/// open file, and ends with it.
+fn lock_page(file: &File, offset: u64) -> io::Result<()> {
+    let taken = || io::Error::other("another driver has them");
+    // An earlier version of this driver locks the whole file, by the other kind of lock.
+    file.try_lock_shared().map_err(|error| match error {
+        TryLockError::WouldBlock => taken(),
+        TryLockError::Error(error) => error,
+    })?;
+    // SAFETY: the structure is plain integers, for which zero is valid.
+    let mut range: libc::flock = unsafe { std::mem::zeroed() };
+    (range.l_type, range.l_whence) = (libc::F_WRLCK as _, libc::SEEK_SET as _);
+    (range.l_start, range.l_len) = (offset as _, PAGE.0 as _);
+    // SAFETY: the descriptor is open, and the kernel only reads `range`.
+    if unsafe { libc::fcntl(file.as_raw_fd(), libc::F_OFD_SETLK, &raw const range) } == 0 {
+        return Ok(());
+    }
+    let error = io::Error::last_os_error();
+    Err(if error.kind() == io::ErrorKind::WouldBlock { taken() } else { error })
+}
+
 impl Mapped {
     pub fn open(path: &Path, offset: u64) -> io::Result<Self> {
         let end = usize::try_from(offset).ok().and_then(|offset| offset.checked_add(PAGE.get()));
@@ -29,10 +51,7 @@ impl Mapped {
         let end =
             end.ok_or_else(|| invalid(format!("the offset is not a multiple of {:#x}", PAGE.0)))?;
         let file = File::options().read(true).write(true).open(path)?;
-        file.try_lock().map_err(|error| match error {
-            TryLockError::WouldBlock => io::Error::other("another driver has them"),
-            TryLockError::Error(error) => error,
-        })?;
+        lock_page(&file, offset)?;
         // A device refuses a mapping that is too long. A file allows it, and then faults.
         let found = file.metadata()?;
         if found.is_file() && found.len() < end as u64 {

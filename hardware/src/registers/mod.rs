@@ -29,7 +29,7 @@ pub enum CoreAddress {
 }
 
 impl CoreAddress {
-    /// Opens the registers. A mapped file is locked against other drivers.
+    /// Opens the registers. A mapped page is locked against other drivers.
     pub fn open(&self) -> io::Result<Box<dyn Registers>> {
         Ok(match self {
             Self::Mapped(path, offset) => Box::new(mapped::Mapped::open(path, *offset)?),

@@ -33,6 +33,10 @@ fn accesses_reach_the_page_and_nothing_else() {
     assert_eq!(fs::read(&file).unwrap(), expected);
 
     assert_eq!(address.open().err().unwrap().to_string(), "another driver has them");
+    let other_core: CoreAddress = file.path().to_str().unwrap().parse().unwrap();
+    let _second = other_core.open().unwrap();
+    drop(registers);
+    assert!(address.open().is_ok() && other_core.open().is_err());
 }
 
 #[test]

@@ -28,9 +28,19 @@ impl Server {
     ) -> Result<T, Failure> {
         let address = self.server.clone().map_or_else(Address::find_daemon, Ok)?;
         let tls = self.tls.load()?;
-        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-        let done =
-            runtime.block_on(async { work(p3_client::connect(&address, tls.as_ref())).await });
+        // Connections are served on a thread of their own, as this one may wait long for a pager.
+        let runtime =
+            tokio::runtime::Builder::new_multi_thread().worker_threads(1).enable_all().build()?;
+        let done = runtime.block_on(async {
+            let silence = p3_transport::until_silent(p3_transport::connect(&address, tls.as_ref()));
+            tokio::select! {
+                biased;
+                done = work(p3_client::connect(&address, tls.as_ref())) => done,
+                _ = tokio::spawn(silence) => {
+                    Err(Failure::Message(format!("p3d at {address} has stopped answering")))
+                }
+            }
+        });
         done.map_err(|failure| failure.at(&address))
     }
 }

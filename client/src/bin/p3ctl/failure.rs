@@ -45,6 +45,9 @@ impl Failure {
             return self;
         }
         let advice = match address {
+            Address::Tcp(..) if self.to_string().contains("certificate") => {
+                "`p3ctl cert` makes certificates that suit"
+            }
             Address::Tcp(..) if !self.to_string().contains("refused") => {
                 "check that both ends have TLS from one authority, or neither"
             }

@@ -9,6 +9,7 @@ mod commands;
 mod daemon;
 mod differences;
 mod failure;
+mod files;
 mod flags;
 mod load;
 mod output;

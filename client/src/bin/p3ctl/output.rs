@@ -1,11 +1,8 @@
-//! Prints to the terminal and writes files. Text is escaped here, so that no name or message can
+//! Prints to the terminal. Text is escaped here, so that no name or message can
 //! send control codes to the terminal.
 
 use std::cell::RefCell;
-use std::fs::{self, File};
 use std::io::{self, BufWriter, Write};
-use std::os::unix::fs::MetadataExt;
-use std::path::{Path, PathBuf};
 use std::rc::Rc;
 
 use anstream::{AutoStream, ColorChoice};
@@ -70,9 +67,8 @@ fn style_of(state: &str) -> Style {
         "ok" | "live" | "active" | "succeeded" => AnsiColor::Green,
         "broken" | "unreachable" | "drifted" | "refused" | "failed" | "reverted" | "degraded"
         | "incomplete" => AnsiColor::Red,
-        "held" | "updating" | "canary" | "committing" | "unconfirmed" | "staged" | "skipped" => {
-            AnsiColor::Yellow
-        }
+        "held" | "building" | "updating" | "canary" | "committing" | "unconfirmed" | "staged"
+        | "skipped" => AnsiColor::Yellow,
         _ => return Style::new(),
     };
     colour.on_default()
@@ -184,56 +180,6 @@ impl Output {
             return Ok(());
         }
         diagnostics.iter().try_for_each(|diagnostic| self.json(diagnostic))
-    }
-}
-
-/// Writes a file whole, with the permissions that it had, so that a failure leaves what was there.
-/// A pipe or a device is just written to.
-pub fn write_file(path: &Path, bytes: &[u8]) -> Done {
-    if fs::symlink_metadata(path).is_ok_and(|found| !found.is_file()) {
-        return fs::write(path, bytes).map_err(|error| Failure::file(path, error));
-    }
-    let draft = path.with_added_extension(format!("{}.new", std::process::id()));
-    let write = || {
-        let mut file = File::create_new(&draft)?;
-        fs::metadata(path).map_or(Ok(()), |old| file.set_permissions(old.permissions()))?;
-        file.write_all(bytes)?;
-        file.sync_all()?;
-        fs::rename(&draft, path)
-    };
-    write()
-        .inspect_err(|_| drop(fs::remove_file(&draft)))
-        .map_err(|error| Failure::file(path, error))
-}
-
-/// Writes `files` below `directory`, which is made if need be, unless any of them is there already.
-pub fn write_new(
-    directory: &Path,
-    files: &[(&str, impl AsRef<[u8]>)],
-) -> Result<Vec<PathBuf>, Failure> {
-    let paths: Vec<_> = files.iter().map(|(name, _)| directory.join(name)).collect();
-    if let Some(taken) = paths.iter().find(|path| path.symlink_metadata().is_ok()) {
-        return Err(Failure::file(taken, "it is there already, so nothing was written"));
-    }
-    fs::create_dir_all(directory).map_err(|error| Failure::file(directory, error))?;
-    for (path, (_, bytes)) in paths.iter().zip(files) {
-        File::create_new(path)
-            .and_then(|mut file| file.write_all(bytes.as_ref()))
-            .map_err(|error| Failure::file(path, error))?;
-    }
-    Ok(paths)
-}
-
-/// Refuses to let `path` be written if it is one of the files that the command has read.
-pub fn spare(path: &Path, inputs: impl IntoIterator<Item = impl AsRef<Path>>) -> Done {
-    let identity = |path: &Path| {
-        let found = fs::metadata(path).ok().filter(fs::Metadata::is_file)?;
-        Some((found.dev(), found.ino()))
-    };
-    let Some(own) = identity(path) else { return Ok(()) };
-    match inputs.into_iter().any(|input| identity(input.as_ref()) == Some(own)) {
-        true => Err(Failure::file(path, "it is a source of this command, and is not overwritten")),
-        false => Ok(()),
     }
 }
 

@@ -26,7 +26,9 @@ pub fn each_file_where(
     for path in paths {
         let mut files = vec![path.clone()];
         if path != "-" && Path::new(path).is_dir() {
-            let found = p3_files::walk(&[path.into()], None).into_iter().map(|found| found.path);
+            let walked = p3_files::walk(&[path.into()], None, &mut |_| ());
+            walked.passed_over.iter().for_each(|passed| out.note(format!("warning: {passed}")));
+            let found = walked.found.into_iter().map(|found| found.path);
             files = found.filter(|file| wanted(file)).collect();
         }
         if files.is_empty() {

@@ -98,8 +98,13 @@ pub fn build_line(report: &v1::BuildReport) -> String {
     )
 }
 
+pub fn effort(effort: v1::Effort) -> Value {
+    let time = effort.time.map(p3_proto::duration_from).unwrap_or_default();
+    json!({ "seconds": time.as_secs_f64(), "bytes": effort.bytes })
+}
+
 pub fn spec(spec: &v1::Spec) -> Value {
-    json!({ "name": spec.name, "ok": spec.ok, "release": present(&spec.release), "held": present(&spec.held), "diagnostics": diagnostics(&spec.diagnostics) })
+    json!({ "name": spec.name, "ok": spec.ok, "release": present(&spec.release), "held": present(&spec.held), "building": spec.building.map(effort), "diagnostics": diagnostics(&spec.diagnostics) })
 }
 
 pub fn device(device: &v1::Device) -> Value {

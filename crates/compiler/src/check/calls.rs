@@ -94,6 +94,7 @@ impl<'a> Checker<'a> {
     /// Runs `check` on one statement or operand. Definitions that call each other can stand for
     /// far more than their text, so within a call this keeps count, and gives up at the limits.
     pub(super) fn counted<T>(&mut self, check: impl FnOnce(&mut Self) -> Option<T>) -> Option<T> {
+        p3_budget::checkpoint();
         let Some((origin, span)) = self.calls.outermost else { return check(self) };
         let message = match (self.calls.expanded, self.calls.depth) {
             (expanded, _) if expanded > limits::EXPANSION => return None,

@@ -4,11 +4,11 @@ mod lines;
 mod print;
 
 use crate::directives::Directives;
-use crate::encoding::decode;
 use crate::load::Loaded;
 use crate::syntax::Chunk;
 use crate::syntax::lexer::{Kind, comments};
 use crate::{Code, Diagnostic, Place, Severity, SourceFile};
+use p3_text::decode;
 
 /// A word or a comment, and how it stood.
 #[derive(Clone, Copy)]
@@ -31,7 +31,7 @@ struct Piece<'a> {
 /// assert_eq!(p3_compiler::format(&file).unwrap(), b"const A = 1 + 2; // three\n");
 /// ```
 pub fn format(file: &SourceFile) -> Result<Vec<u8>, Vec<Diagnostic>> {
-    let mut errors = crate::threads::on_compiler_threads(|| Loaded::syntax_errors(file));
+    let mut errors = p3_budget::run(|| Loaded::syntax_errors(file));
     let (text, encoding) = decode(&file.bytes);
     if encoding.lossy && errors.is_empty() {
         let (message, place) = (
@@ -65,7 +65,7 @@ fn pieces(text: &str) -> Vec<Piece<'_>> {
     };
     let mut after = 0;
     // The parser says which names are `match`, `case` and `endmatch`.
-    let tokens = crate::threads::on_compiler_threads(|| Chunk::parse(text).tokens);
+    let tokens = p3_budget::run(|| Chunk::parse(text).tokens);
     for token in tokens.into_iter().filter(|token| token.kind != Kind::End) {
         comments(text, after..token.bytes().start).for_each(|comment| add(None, comment));
         add(Some(token.kind), token.bytes());

@@ -193,6 +193,7 @@ impl<T> Rows<T> {
     /// Whether a single row so far covers `cube`, so that it could never match. False is always
     /// safe: it only costs a row.
     pub fn hides(&self, cube: &Cube) -> bool {
+        p3_budget::checkpoint();
         self.rows.iter().take(Self::SCANNED).any(|(row, _)| row.covers(cube))
             || self
                 .shapes

@@ -252,6 +252,7 @@ fn cubes(wire: &[Bit], order: Ordering, bound: &BigInt, within: &Cube) -> Vec<Cu
     // From the top, the first bit that differs from the bound's decides the order.
     let (mut cubes, mut prefix) = (Vec::new(), within.clone());
     for (place, &bit) in wire.iter().enumerate().rev() {
+        p3_budget::checkpoint();
         let set = bound.bit(place as u64);
         if (!set).cmp(&set) == order {
             let mut cube = prefix.clone();

@@ -20,10 +20,10 @@ use super::cube::{Cube, Rows};
 use super::decide::{Cascade, Style};
 use super::linear::Linear;
 use super::symbolic::{Bit, Refusal, Sums, Symbol};
-use crate::Code;
 use crate::finding::{Finding, Site};
 use crate::syntax::ast::Name;
 use crate::typed::{Action, Arm, Layer, Statement, Value};
+use crate::{Code, keyed};
 
 const BROKEN_RUN: Refusal = Refusal(
     "`lg` and `eq` compare constants and unbroken runs of at most 64 bits",
@@ -148,7 +148,11 @@ impl<'a> Run<'a> {
         statements: &'a [Statement],
         mut paths: Vec<Path<'a>>,
     ) -> Lowered<Vec<Path<'a>>> {
-        for Statement { site, action } in statements {
+        for piece in keyed::pieces(statements) {
+            let [Statement { site, action }] = piece else {
+                paths = self.keyed_ifs(piece, paths)?;
+                continue;
+            };
             if let Action::If(arms) = action {
                 paths = self.branch(arms, paths, *site)?;
                 continue;
@@ -162,6 +166,37 @@ impl<'a> Run<'a> {
             }
         }
         Ok(paths)
+    }
+
+    /// Runs a sequence of `if`s of which no input enters two (see [`keyed`]). A path that has entered
+    /// one is then final, and only what is left goes on to the next.
+    fn keyed_ifs(&mut self, ifs: &'a [Statement], paths: Vec<Path<'a>>) -> Lowered<Vec<Path<'a>>> {
+        let mut rows = Rows::new();
+        let keep = |rows: &mut Rows<_>, (cube, outcome): Path<'a>| {
+            if !rows.hides(&cube) {
+                rows.push(cube, outcome);
+            }
+        };
+        for path in paths {
+            let (branches, mut open) = (path.1.trail.len(), vec![path]);
+            for statement in ifs {
+                open = self.branch(keyed::arms(statement), open, statement.site)?;
+                let but_last = open.iter().take(open.len().saturating_sub(1));
+                let entered = but_last.take_while(|(_, end)| end.trail.len() > branches).count();
+                open.drain(..entered).for_each(|path| keep(&mut rows, path));
+                if rows.len() > 2 * limits::ROWS {
+                    return Err(self.too_many_rows(statement.site));
+                }
+            }
+            open.into_iter().for_each(|path| keep(&mut rows, path));
+        }
+        self.finish(rows, ifs[ifs.len() - 1].site)
+    }
+
+    /// Drops the paths that make no difference. Fails if more remain than a table has rows.
+    fn finish(&self, rows: Rows<PathEnd<'a>>, site: Site) -> Lowered<Vec<Path<'a>>> {
+        let paths = rows.finish(|a, b| a.state == b.state);
+        if paths.len() > limits::ROWS { Err(self.too_many_rows(site)) } else { Ok(paths) }
     }
 
     /// Splits each path among the `arms` of an `if`, and runs each arm's body on its share. Paths
@@ -211,13 +246,13 @@ impl<'a> Run<'a> {
                 }
             }
         }
-        let paths = rows.finish(|a, b| a.state == b.state);
-        if paths.len() > limits::ROWS { Err(self.too_many_rows(site)) } else { Ok(paths) }
+        self.finish(rows, site)
     }
 
     /// Applies a statement other than `if` to one path, or skips it if it names an absent instance.
     /// Fails if tables cannot compute its value.
     fn act(&mut self, action: &'a Action, state: &mut SymbolicCell<'a>) -> Result<(), Refusal> {
+        p3_budget::checkpoint();
         match action {
             Action::NextHeader(name) => state.next = Some(name),
             Action::Bypass(bypass) => state.bypass = *bypass,

@@ -126,6 +126,7 @@ impl Merger<'_> {
     fn partner(&self, place: usize) -> Option<Partner> {
         let (cube, outcome) = (&self.cubes[place], outcome(&self.rows[place]));
         cube.tests().iter().flat_map(|test| self.bits_to_free(test)).find_map(|differs_in| {
+            p3_budget::checkpoint();
             let other = *self.waiting.get(&(outcome, cube.flipped(differs_in)))?;
             let joined_at = self.meeting_place(other.min(place), other.max(place))?;
             Some(Partner { place: other, differs_in, joined_at })

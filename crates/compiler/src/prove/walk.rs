@@ -15,7 +15,8 @@ use rustc_hash::FxHashMap;
 use super::lengths::{MOST_CASES, length_reads_own};
 use super::values::Number;
 use crate::finding::Site;
-use crate::typed::{Action, Arm, Condition, Layer, Statement, Value};
+use crate::keyed;
+use crate::typed::{Action, Arm, Atom, Condition, Layer, Statement, Value};
 
 /// Which of the previous layer's registers a statement has written.
 pub(super) enum Written {
@@ -163,18 +164,37 @@ impl<'a> Walk<'a, '_> {
 
     fn statements(&mut self, statements: &'a [Statement], state: &mut CircuitCell<'a>) {
         let outer = self.guard;
-        for statement in statements {
-            self.guard = self.circuit.and(outer, state.reason.is(&None));
-            self.statement(statement, state);
+        for piece in keyed::pieces(statements) {
+            if piece.len() > 1 && self.exclude_each_other(piece, state) {
+                self.guard = self.circuit.and(outer, state.reason.is(&None));
+                self.branch(piece, state);
+                continue;
+            }
+            for statement in piece {
+                self.guard = self.circuit.and(outer, state.reason.is(&None));
+                self.statement(statement, state);
+            }
         }
         self.guard = outer;
     }
 
+    /// Whether no input enters two arms of these `if`s, and none can change another's condition. They
+    /// then do what a single `if` with all their arms would.
+    fn exclude_each_other(&mut self, ifs: &[Statement], state: &CircuitCell<'_>) -> bool {
+        let noted = self.observations.len();
+        let arms = || ifs.iter().flat_map(keyed::arms);
+        let conditions: Word = arms().map(|arm| self.condition(&arm.condition, state)).collect();
+        self.observations.truncate(noted);
+        arms().all(|arm| is_on_inputs(&arm.condition))
+            && self.circuit.first_of(&conditions) == conditions
+    }
+
     /// Applies one statement to `state`. `None` if it names an absent instance, and was skipped.
     fn statement(&mut self, statement: &'a Statement, state: &mut CircuitCell<'a>) -> Option<()> {
+        p3_budget::checkpoint();
         let site = statement.site;
         match &statement.action {
-            Action::If(arms) => self.branch(arms, state),
+            Action::If(_) => self.branch(std::slice::from_ref(statement), state),
             Action::NextHeader(name) => state.next = Choice::of(Some(name.as_str())),
             Action::Bypass(bypass) => {
                 (state.skips, state.stops) = match bypass {
@@ -295,14 +315,17 @@ impl<'a> Walk<'a, '_> {
         self.reads(None, bits, written);
     }
 
-    /// Runs each arm of an `if` on a copy of `state`, and leaves `state` as their merger.
-    fn branch(&mut self, arms: &'a [Arm], state: &mut CircuitCell<'a>) {
+    /// Runs each arm of `ifs` on a copy of `state`, and leaves `state` as their merger. The first arm
+    /// whose condition holds is the one that counts.
+    fn branch(&mut self, ifs: &'a [Statement], state: &mut CircuitCell<'a>) {
+        let all =
+            || ifs.iter().map(keyed::arms).flat_map(|arms| arms.iter().map(move |arm| (arms, arm)));
         let conditions: Word =
-            arms.iter().map(|arm| self.condition(&arm.condition, state)).collect();
+            all().map(|(_, arm)| self.condition(&arm.condition, state)).collect();
         let firsts = self.circuit.first_of(&conditions);
         let (outer, mut untaken) = (self.guard, self.guard);
         let (mut cases, mut default) = (Vec::new(), None);
-        for ((arm, &holds), &taken) in arms.iter().zip(&conditions).zip(&firsts) {
+        for (((arms, arm), &holds), &taken) in all().zip(&conditions).zip(&firsts) {
             let what = Seen::Arm { arms, holds, taken };
             self.observations.push(Observation { site: arm.site, guard: outer, what });
             if self.looks_ahead {
@@ -395,5 +418,16 @@ impl<'a> Walk<'a, '_> {
                 }
             }
         }
+    }
+}
+
+/// Whether `condition` reads only what the cell cannot change.
+fn is_on_inputs(condition: &Condition) -> bool {
+    let can_change = |atom: &Atom| matches!(atom, Atom::Own(_) | Atom::Length(_));
+    match condition {
+        Condition::Constant(_) | Condition::Present(_) => true,
+        Condition::Compare(sides) => !sides.left.has(&can_change) && !sides.right.has(&can_change),
+        Condition::Not(inner) => is_on_inputs(inner),
+        Condition::All(parts) | Condition::Any(parts) => parts.iter().all(is_on_inputs),
     }
 }

@@ -104,7 +104,9 @@ impl<'a> Lexer<'a> {
             b'0'..=b'9' => {
                 let end = run(|byte| byte.is_ascii_alphanumeric() || byte == b'_');
                 let kind = match &bytes[start..end] {
-                    [b'0', b'x', digits @ ..] if all(digits, u8::is_ascii_hexdigit) => Kind::Hex,
+                    [b'0', b'x' | b'X', digits @ ..] if all(digits, u8::is_ascii_hexdigit) => {
+                        Kind::Hex
+                    }
                     _ if self.text[start..end].parse::<i32>().is_ok() => Kind::Integer,
                     _ => Kind::Bad,
                 };
@@ -132,6 +134,7 @@ impl Iterator for Lexer<'_> {
     type Item = Token;
 
     fn next(&mut self) -> Option<Token> {
+        p3_budget::checkpoint();
         let start = skip_blanks(self.text.as_bytes(), self.at);
         if start == self.text.len() {
             return None;
@@ -192,6 +195,15 @@ pub(crate) fn quoted_end(bytes: &[u8], at: usize) -> (usize, bool) {
         Some(end) => (end + 1, true),
         None => (bytes.len(), false),
     }
+}
+
+/// A warning and its help, if the integer `text` looks like hex and would mean something else as that.
+pub(crate) fn leading_zero(text: &str) -> Option<(String, String)> {
+    let value = text.strip_prefix('0')?.trim_start_matches('0');
+    (value.len() > 1).then(|| {
+        let message = format!("`{text:.20}` is the decimal number {value}");
+        (message, format!("write `0x{text:.20}` if it is hex, or else `{value}`"))
+    })
 }
 
 /// What is wrong with the text of a [`Kind::Bad`] token, and what to do.

@@ -38,7 +38,19 @@ impl<'a> Parser<'a> {
             let help = help.map(str::to_owned);
             SyntaxError { code: Code::BadWord, bytes: token.bytes(), message, help }
         });
-        let (errors, lost) = (errors.collect(), Vec::new());
+        let integers = tokens.iter().filter(|token| token.kind == Kind::Integer);
+        let doubts = integers.filter_map(|token| {
+            let (message, help) = lexer::leading_zero(&text[token.bytes()])?;
+            Some(SyntaxError {
+                code: Code::LeadingZero,
+                bytes: token.bytes(),
+                message,
+                help: Some(help),
+            })
+        });
+        // Warnings must leave room for errors.
+        let (errors, lost) =
+            (errors.chain(doubts.take(limits::DIAGNOSTICS / 10)).collect(), Vec::new());
         Self { text, tokens, at: 0, base: 0, depth: 0, errors, quiet_until: 0, broken: false, lost }
     }
 
@@ -108,6 +120,7 @@ impl<'a> Parser<'a> {
     }
 
     pub fn bump(&mut self) -> Span {
+        p3_budget::checkpoint();
         let span = self.here();
         self.at = (self.at + 1).min(self.tokens.len() - 1);
         span

@@ -83,6 +83,7 @@ fn cases() -> Vec<String> {
         "protocol q { fields = { a : 8; } next_header = p; } l { p h; q other; }",
         "protocol q { fields = { key : 8 secret; } if (key == 1) reject one; endif } l { q h; }",
         "import library \"nothing.p3\";",
+        "const IPV4 = 0800;",
         "l { p h; cellA { next_header = p; bypass = 1; } } m { p x; }",
         "l { p h; p x; cellA { if (x.a == 4) length = 3; endif } } // warn(W0007)",
         "protocol q { fields = { key : 8 secret; } }\nl { ARegisters { secret k = IRF[7:0]; } q h;\n\

@@ -114,3 +114,13 @@ fn the_examples_have_no_warnings() {
         assert_eq!(found(&Compiler::new().build(&format!("{name}.p3"), &sources)), "", "{name}");
     }
 }
+
+#[test]
+fn a_number_that_looks_like_hex_and_is_decimal_is_warned_of() {
+    let with = |number: &str| build(in_cell(&format!("if (h.a == {number}) set r, 1; endif")));
+    assert_eq!(found(&with("080")), "5:W0010");
+    for (number, same) in [("080", "80"), ("0X1F", "0x1f"), ("007", "7")] {
+        assert_eq!(with(number).release().unwrap().id(), with(same).release().unwrap().id());
+    }
+    assert_eq!(found(&with("0X1F")) + &found(&with("007")), "");
+}

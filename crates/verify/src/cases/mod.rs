@@ -1,6 +1,7 @@
 //! Test cases that sit beside a spec: packets, and what must come of them. `docs/verifying.md`
 //! describes the text.
 
+mod packet;
 mod read;
 mod write;
 
@@ -73,6 +74,7 @@ impl Cases {
         let mut results = CaseResults { errors: self.errors.clone(), ..CaseResults::default() };
         let mut replay = Replay::new(release);
         for case in &self.cases {
+            p3_budget::checkpoint();
             let failure = |place: &Place, why: String| {
                 let message = format!("the case \"{}\" fails: {why}", case.name);
                 Diagnostic::new(Severity::Error, Code::CaseFails, message, place.clone())

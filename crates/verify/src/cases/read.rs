@@ -1,10 +1,11 @@
 //! Reads the text of cases.
 
+use std::iter::Peekable;
+
 use p3_compiler::{Code, Diagnostic, Excerpt, Place, Severity, limits};
 use p3_tables::{Bytes, RegisterValue, Setup, Status};
 
-use super::{Case, Cases, Expected};
-use crate::LONGEST_WITNESS;
+use super::{Case, Cases, Expected, packet};
 
 const MOST_CASES: usize = 100_000;
 const KEYS: &str = "a line is `case NAME`, or sets `packet`, `start`, `set INPUT`, `status`, `reason`, \
@@ -12,70 +13,88 @@ const KEYS: &str = "a line is `case NAME`, or sets `packet`, `start`, `set INPUT
 
 type Read<T> = Result<T, String>;
 
-pub(super) fn cases(file: &str, text: &str) -> Cases {
-    let (mut read, mut in_packet) = (Cases::default(), false);
-    for (number, whole) in (1..).zip(text.lines()) {
-        let line = whole.split("//").next().unwrap_or_default().trim();
-        if line.is_empty() {
-            continue;
-        }
-        let place = || {
-            let before = &whole[..whole.len() - whole.trim_start().len()];
-            let mut place = Place::new(file, number, before.chars().count() as u32 + 1);
-            place.excerpt = Excerpt {
-                before: format!("{before:.120}"),
-                marked: format!("{line:.120}"),
-                after: String::new(),
-            };
-            place
+/// A line that has more than a comment.
+#[derive(Clone, Copy)]
+struct Line<'a> {
+    number: u32,
+    indent: &'a str,
+    text: &'a str,
+}
+
+impl Line<'_> {
+    fn place(self, file: &str) -> Place {
+        let mut place = Place::new(file, self.number, self.indent.chars().count() as u32 + 1);
+        place.excerpt = Excerpt {
+            before: format!("{:.120}", self.indent),
+            marked: format!("{:.120}", self.text),
+            after: String::new(),
         };
-        let name = line
-            .strip_prefix("case")
-            .filter(|rest| rest.is_empty() || rest.starts_with(char::is_whitespace));
-        let continues = std::mem::take(&mut in_packet) && !line.contains('=');
-        let full = read.cases.len() >= MOST_CASES;
-        let outcome = match (name, read.cases.last_mut()) {
-            (Some(_), _) if full => {
-                Err(format!("there are more cases than the limit of {MOST_CASES}"))
+        place
+    }
+
+    /// The name, if it is `case NAME`.
+    fn case(&self) -> Option<&str> {
+        let rest = self.text.strip_prefix("case")?;
+        (rest.is_empty() || rest.starts_with(char::is_whitespace)).then(|| rest.trim())
+    }
+}
+
+fn lines(text: &str) -> impl Iterator<Item = Line<'_>> {
+    (1..).zip(text.lines()).filter_map(|(number, whole)| {
+        p3_budget::checkpoint();
+        let text = whole.split("//").next().unwrap_or_default().trim();
+        let indent = &whole[..whole.len() - whole.trim_start().len()];
+        (!text.is_empty()).then_some(Line { number, indent, text })
+    })
+}
+
+/// Reads the packet whose first line is `first`, with `digits` after its `=`, and takes its other
+/// lines from `rest`.
+fn packet<'a>(
+    (first, digits): (Line<'a>, &'a str),
+    rest: &mut Peekable<impl Iterator<Item = Line<'a>>>,
+) -> Result<Vec<u8>, (Line<'a>, String)> {
+    let continues = |line: &Line<'_>| line.case().is_none() && packet::continues(line.text);
+    let more = std::iter::from_fn(|| rest.next_if(continues)).map(|line| (line, line.text));
+    let all = [(first, digits)].into_iter().chain(more).filter(|(_, text)| !text.is_empty());
+    let (lines, texts): (Vec<_>, Vec<_>) = all.unzip();
+    packet::read(&texts).map_err(|(place, why)| (lines[place], why))
+}
+
+pub(super) fn cases(file: &str, text: &str) -> Cases {
+    let (mut read, mut lines) = (Cases::default(), lines(text).peekable());
+    while read.errors.len() < limits::DIAGNOSTICS
+        && let Some(line) = lines.next()
+    {
+        let refuse = |why: &str| Err((line, why.to_owned()));
+        let is_full = read.cases.len() >= MOST_CASES;
+        let pair = line.text.split_once('=').map(|(key, value)| (key.trim(), value.trim()));
+        let outcome = match (line.case(), read.cases.last_mut(), pair) {
+            (Some(_), ..) if is_full => {
+                refuse(&format!("there are more cases than the limit of {MOST_CASES}"))
             }
-            (Some(name), _) => {
-                let (name, setup) = (format!("{:.200}", name.trim()), Setup::default());
-                read.cases.push(Case {
-                    name,
-                    place: place(),
-                    packet: None,
-                    setup,
-                    expected: Vec::new(),
-                });
+            (Some(name), ..) => {
+                let (name, place, setup) =
+                    (format!("{name:.200}"), line.place(file), Setup::default());
+                read.cases.push(Case { name, place, packet: None, setup, expected: Vec::new() });
                 Ok(())
             }
-            (None, None) => Err("expected `case NAME`".to_owned()),
-            (None, Some(case)) => {
-                match line.split_once('=').map(|(key, value)| (key.trim(), value.trim())) {
-                    Some(("packet", _)) if case.packet.is_some() => {
-                        Err("this case has a packet already".to_owned())
-                    }
-                    Some(("packet", digits)) => {
-                        in_packet = true;
-                        bytes(digits, case.packet.get_or_insert_default())
-                    }
-                    None if continues => {
-                        in_packet = true;
-                        bytes(line, case.packet.get_or_insert_default())
-                    }
-                    Some((key, value)) => setting(key, value, &mut case.setup).map(|expected| {
-                        case.expected.extend(expected.map(|expected| (place(), expected)))
-                    }),
-                    None => Err(KEYS.to_owned()),
-                }
+            (None, None, _) => refuse("expected `case NAME`"),
+            (None, Some(_), None) => refuse(KEYS),
+            (None, Some(case), Some(("packet", _))) if case.packet.is_some() => {
+                refuse("this case has a packet already")
             }
+            (None, Some(case), Some(("packet", digits))) => {
+                let bytes = case.packet.insert(Vec::new());
+                packet((line, digits), &mut lines).map(|read| *bytes = read)
+            }
+            (None, Some(case), Some((key, value))) => setting(key, value, &mut case.setup)
+                .map(|expected| case.expected.extend(expected.map(|it| (line.place(file), it))))
+                .or_else(|why| refuse(&why)),
         };
-        read.errors.extend(
-            outcome.err().map(|why| Diagnostic::new(Severity::Error, Code::BadCase, why, place())),
-        );
-        if read.errors.len() >= limits::DIAGNOSTICS {
-            break;
-        }
+        read.errors.extend(outcome.err().map(|(line, why)| {
+            Diagnostic::new(Severity::Error, Code::BadCase, why, line.place(file))
+        }));
     }
     // A file that was emptied by mistake must not pass.
     if read.cases.is_empty() && read.errors.is_empty() {
@@ -88,23 +107,6 @@ pub(super) fn cases(file: &str, text: &str) -> Cases {
         ));
     }
     read
-}
-
-fn bytes(text: &str, packet: &mut Vec<u8>) -> Read<()> {
-    for group in text.split(|c: char| c.is_whitespace() || c == ':') {
-        let digits =
-            group.chars().map(|c| c.to_digit(16).ok_or(format!("{c:?} is not a hex digit")));
-        let digits = digits.collect::<Read<Vec<u32>>>()?;
-        let (pairs, []) = digits.as_chunks() else {
-            return Err(format!("`{group:.20}` has an odd number of hex digits"));
-        };
-        packet.extend(pairs.iter().map(|[high, low]| (high << 4 | low) as u8));
-    }
-    if packet.len() > LONGEST_WITNESS.get() {
-        packet.clear();
-        return Err(format!("the packet is longer than the limit of {LONGEST_WITNESS} bytes"));
-    }
-    Ok(())
 }
 
 fn number(text: &str) -> Read<RegisterValue> {

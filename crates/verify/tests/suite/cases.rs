@@ -84,3 +84,37 @@ fn mangled_cases_never_panic() {
         results.errors.iter().for_each(|error| assert!(error.render(false).contains("t.p3t")));
     }
 }
+
+#[test]
+fn a_dump_is_read_without_its_offsets_and_its_text() {
+    let (head, rest) = CASE.split_once("packet").unwrap();
+    let expectations = &rest[rest.find("    status").unwrap()..];
+    let case = |dump: &str| format!("{head}packet = {dump}\n{expectations}");
+    let wireshark = "0000   ff ff ff ff ff ff 02 00 00 00 00 01 08 00 45 00   ..=.//........E.
+        0010   00 14 00 00 00 01 40 06 00 00 0a 00 00 01 0a 00   ......@...a = b.
+        0020   00 02                                             ab";
+    let tcpdump = "
+        0x0000:  ffff ffff ffff 0200 0000 0001 0800 4500  ..............E.
+        0x0010:  0014 0000 0001 4006 0000 0a00 0001 0a00
+        0x0020:  0002                                     ab";
+    let hexdump = "00000000  ff ff ff ff ff ff 02 00  00 00 00 01 08 00 45 00  |..............E.|
+        00000010  00 14 00 00 00 01 40 06  00 00 0a 00 00 01 0a 00  |......@.........|
+        00000020  00 02                                             |..|
+        00000022";
+    let od = "000000 ff ff ff ff ff ff 02 00 00 00 00 01 08 00 45 00
+        000010 00 14 00 00 00 01 40 06 00 00 0a 00 00 01 0a 00
+        000020 00 02";
+    let packet = |text: &str| {
+        let cases = Cases::read(&SourceFile::new("edge.p3t", text));
+        cases.packets().next().unwrap().0.to_vec()
+    };
+    for dump in [wireshark, tcpdump, hexdump, od] {
+        assert_eq!(run(case(dump)).errors, [], "{dump}");
+        assert_eq!(packet(&case(dump)), packet(CASE), "{dump}");
+    }
+    let error = &run(case(&wireshark.replace("0010", "0020"))).errors[0];
+    assert!(error.place.line == 3 && error.message.contains("the offset 0010"), "{error:?}");
+    // Plain hex may start with zeros too.
+    assert_eq!(packet(&case("0000 5e00 0101\n0004 aa")), [0, 0, 0x5e, 0, 1, 1, 0, 4, 0xaa]);
+    assert_eq!(packet(&case("0000 5e 00\n0004")), [0, 0, 0x5e, 0, 0, 4]);
+}

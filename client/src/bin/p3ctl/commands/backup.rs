@@ -6,7 +6,8 @@ use p3_client::{Client, v1};
 use serde_json::json;
 
 use crate::failure::Done;
-use crate::output::{Output, count, write_file};
+use crate::files::{Draft, Readers, spare};
+use crate::output::{Output, count};
 
 /// Save the running daemon's ledger, for `p3d --restore`
 #[derive(clap::Args)]
@@ -17,14 +18,16 @@ pub struct Args {
 }
 
 pub async fn run(Args { file }: Args, mut daemon: Client, out: &mut Output) -> Done {
-    let (mut pieces, mut backup) =
-        (daemon.backup(v1::BackupRequest {}).await?.into_inner(), Vec::new());
+    spare(&file, None::<&str>)?;
+    let mut pieces = daemon.backup(v1::BackupRequest {}).await?.into_inner();
+    let (mut draft, mut bytes) = (Draft::new(&file, Readers::Owner)?, 0);
     while let Some(piece) = pieces.message().await? {
-        backup.extend(piece.data);
+        draft.write(&piece.data)?;
+        bytes += piece.data.len();
     }
-    write_file(&file, &backup)?;
+    draft.finish()?;
     if out.is_json {
-        return out.json(&json!({ "file": file.to_string_lossy(), "bytes": backup.len() }));
+        return out.json(&json!({ "file": file.to_string_lossy(), "bytes": bytes }));
     }
-    out.line(format!("{}: {}", file.display(), count(backup.len(), "byte")))
+    out.line(format!("{}: {}", file.display(), count(bytes, "byte")))
 }

@@ -13,8 +13,9 @@ use p3_tables::model::Cell;
 use serde_json::{Value, json};
 
 use crate::failure::{Done, Failure};
+use crate::files::{spare, write_file};
 use crate::load::load;
-use crate::output::{Output, spare, write_file};
+use crate::output::Output;
 
 /// Compile a spec to assembly, an image or a hardware configuration, or see if it fits a core
 #[derive(clap::Args)]

@@ -13,8 +13,9 @@ use p3_verify::{DiffOptions, Difference, Verdict};
 use crate::daemon::{Server, fetch_release};
 use crate::differences;
 use crate::failure::{Done, Failure};
+use crate::files::{spare, write_file};
 use crate::load::load;
-use crate::output::{Output, spare, write_file};
+use crate::output::Output;
 
 /// Show which packets two specs, images or stored releases parse differently
 #[derive(clap::Args)]

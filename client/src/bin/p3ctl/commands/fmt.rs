@@ -8,7 +8,8 @@ use p3_files::DiskSources;
 use serde_json::json;
 
 use crate::failure::{Done, Failure};
-use crate::output::{Output, write_file};
+use crate::files::write_file;
+use crate::output::Output;
 use crate::paths::each_file;
 
 /// Lay specs and libraries out in the one style

@@ -5,7 +5,8 @@ use std::path::PathBuf;
 use serde_json::{Value, json};
 
 use crate::failure::Done;
-use crate::output::{Output, write_new};
+use crate::files::write_new;
+use crate::output::Output;
 
 /// Start a directory with a spec, a test case and a capture
 #[derive(clap::Args)]

@@ -7,7 +7,8 @@ use p3_compiler::{SourceFile, SymbolKind, outline};
 use serde_json::json;
 
 use crate::failure::{Done, Failure};
-use crate::output::{Output, count, write_new};
+use crate::files::write_new;
+use crate::output::{Output, count};
 
 /// List or print the protocol library that `import library` reads
 #[derive(clap::Args)]

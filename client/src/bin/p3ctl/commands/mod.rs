@@ -7,6 +7,7 @@
 mod abort;
 mod backup;
 mod build;
+mod cert;
 mod check;
 mod compile;
 mod confirm;
@@ -59,6 +60,7 @@ pub enum Command {
     History(history::Args),
     Events(events::Args),
     Backup(backup::Args),
+    Cert(cert::Args),
 }
 
 impl Command {
@@ -85,7 +87,8 @@ impl Command {
             | Self::Confirm(_)
             | Self::Abort(_)
             | Self::History(_)
-            | Self::Backup(_) => false,
+            | Self::Backup(_)
+            | Self::Cert(_) => false,
         }
     }
 
@@ -107,6 +110,7 @@ impl Command {
             Self::Init(args) => init::run(&args, out),
             Self::Library(args) => library::run(&args, out),
             Self::Explain(args) => explain::run(&args, out),
+            Self::Cert(args) => cert::run(&args, out),
             Self::Lsp(_) => lsp::run(out),
             Self::Build(args) => server.call(|daemon| build::run(args, daemon, out)),
             Self::Releases(args) => server.call(|daemon| releases::run(args, daemon, out)),

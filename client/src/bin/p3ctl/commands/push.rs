@@ -22,9 +22,10 @@ pub struct Args {
 }
 
 pub async fn run(arguments: Args, daemon: Client, out: &mut Output) -> Done {
-    let (spec, release) = match arguments.spec.rsplit_once('@') {
-        Some((spec, release)) if !release.is_empty() => (spec, release),
-        _ => (arguments.spec.as_str(), ""),
+    let name = arguments.spec.as_str();
+    let (spec, release) = match name.rsplit_once('@') {
+        Some(parts @ (_, id)) if !id.is_empty() && !is_spec(name, daemon.clone()).await => parts,
+        _ => (name, ""),
     };
     let (devices, options) = request_parts(arguments.rollout, &arguments.care);
     let request = v1::PushRequest {
@@ -34,4 +35,11 @@ pub async fn run(arguments: Args, daemon: Client, out: &mut Output) -> Done {
         options: Some(options.clone()),
     };
     rollout::watch(daemon.clone().push(request), &options, daemon, out).await
+}
+
+/// Whether the daemon has a spec of this very name. A file may be called `a@b.p3`.
+async fn is_spec(name: &str, mut daemon: Client) -> bool {
+    // If the daemon cannot say, the push will find out why.
+    let status = daemon.get_status(v1::GetStatusRequest {}).await;
+    status.is_ok_and(|status| status.get_ref().specs.iter().any(|spec| spec.name == name))
 }

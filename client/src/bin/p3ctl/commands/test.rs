@@ -17,8 +17,9 @@ use serde_json::{Value, json};
 
 use crate::capture::{Packets, Reading, SetupArgs};
 use crate::failure::{Done, Failure};
+use crate::files::write_file;
 use crate::load::load;
-use crate::output::{Output, count, write_file};
+use crate::output::{Output, count};
 use crate::paths::each_file_where;
 use crate::rows::{RowSources, RowTests};
 

@@ -1,6 +1,7 @@
 //! `p3ctl lsp` is a language server for editors, on standard input and output.
 
 mod answers;
+mod framing;
 mod positions;
 mod workspace;
 
@@ -37,16 +38,24 @@ pub fn run(out: &mut Output) -> Done {
     let (sender, inbox) = mpsc::sync_channel(64);
     std::thread::spawn(move || {
         let mut messages =
-            std::iter::from_fn(|| Message::read(&mut io::stdin().lock()).transpose());
+            std::iter::from_fn(|| framing::read_body(&mut io::stdin().lock()).transpose());
         messages.try_for_each(|message| sender.send(message).ok())
     });
     let mut server = Server::default();
     // Whatever has come is taken in before anything is built, so typing never queues builds up.
     while let Ok(first) = inbox.recv() {
         for message in [first].into_iter().chain(inbox.try_iter()) {
-            match message.map_err(|why| {
+            let body = message.map_err(|why| {
                 Failure::Message(format!("cannot read the editor's message: {why:.300}"))
-            })? {
+            })?;
+            let message = match framing::parse(&body) {
+                Ok(message) => message,
+                Err(why) => {
+                    out.error(&format!("a message of the editor's is passed over: {why}"));
+                    continue;
+                }
+            };
+            match message {
                 Message::Request(request) => send(server.answer(request), out)?,
                 Message::Notification(note) if note.method == "exit" => {
                     return if server.shut_down { Ok(()) } else { Err(Failure::SHOWN) };

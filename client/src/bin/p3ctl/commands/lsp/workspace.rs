@@ -14,7 +14,7 @@ use p3_tables::Digest;
 use serde_json::{Value, json};
 
 use super::positions::{Lines, MARK, Unit, name_of, uri_of};
-use crate::output::write_new;
+use crate::files::write_new;
 
 /// How many folders, from a library's own upwards, are searched for specs that import it; and how
 /// many specs are taken from them.

@@ -17,8 +17,9 @@ use self::print::Print;
 use self::save::Saving;
 use crate::capture::{Packets, Reading, SetupArgs};
 use crate::failure::{Done, Failure};
+use crate::files::spare;
 use crate::load::load;
-use crate::output::{Output, spare};
+use crate::output::Output;
 use crate::query::QueryArgs;
 
 /// Machine code takes some milliseconds to make, which only so many packets repay.

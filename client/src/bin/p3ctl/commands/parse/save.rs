@@ -10,7 +10,8 @@ use p3_query::Answers;
 
 use super::Args;
 use crate::failure::{Done, Failure};
-use crate::output::{Output, count, spare};
+use crate::files::spare;
+use crate::output::{Output, count};
 
 pub struct Saving {
     /// `None` for standard output.

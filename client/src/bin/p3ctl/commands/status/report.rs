@@ -7,6 +7,20 @@ use crate::failure::Done;
 use crate::output::Output;
 use crate::views;
 
+fn spec_row(spec: &v1::Spec, budget: v1::Effort) -> [String; 4] {
+    let seconds = |effort: v1::Effort| effort.time.unwrap_or_default().seconds;
+    let (state, detail) = match spec.building {
+        Some(used) => {
+            let time = format!("{} of {} s", seconds(used), seconds(budget));
+            ("building", format!("{time}, {} of {} MiB", used.bytes >> 20, budget.bytes >> 20))
+        }
+        None if !spec.ok && !spec.diagnostics.is_empty() => ("broken", spec.held.clone()),
+        None if spec.held.is_empty() => ("ok", String::new()),
+        None => ("held", spec.held.clone()),
+    };
+    [spec.name.clone(), state.to_owned(), views::short(&spec.release), detail]
+}
+
 pub fn print(status: &v1::GetStatusResponse, out: &mut Output) -> Done {
     if out.is_json {
         return out.json(&json!({
@@ -15,31 +29,23 @@ pub fn print(status: &v1::GetStatusResponse, out: &mut Output) -> Done {
             "specs": Value::from_iter(status.specs.iter().map(views::spec)),
             "devices": Value::from_iter(status.devices.iter().map(views::device)),
             "rollouts": Value::from_iter(status.rollouts.iter().map(views::rollout)),
+            "warnings": status.warnings,
+            "build_budget": status.build_budget.map(views::effort),
         }));
     }
     out.line(format!("p3d {} watches {}", status.version, status.directories.join(", ")))?;
     out.line("")?;
-    let row = |spec: &v1::Spec| {
-        [
-            spec.name.clone(),
-            if !spec.ok {
-                "broken"
-            } else if spec.held.is_empty() {
-                "ok"
-            } else {
-                "held"
-            }
-            .to_owned(),
-            views::short(&spec.release),
-            spec.held.clone(),
-        ]
-    };
+    let row = |spec| spec_row(spec, status.build_budget.unwrap_or_default());
     out.table(["SPEC", "STATE", "LAST GOOD", ""], status.specs.iter().map(row))?;
     out.line("")?;
     out.table(views::DEVICE_HEADINGS, status.devices.iter().map(views::device_row))?;
     if !status.rollouts.is_empty() {
         out.line("")?;
         out.table(views::ROLLOUT_HEADINGS, status.rollouts.iter().map(views::rollout_row))?;
+    }
+    if !status.warnings.is_empty() {
+        out.line("")?;
+        status.warnings.iter().try_for_each(|warning| out.line(format!("warning: {warning}")))?;
     }
     // A library's error is in every spec that imports it.
     let (mut shown, colour) = (std::collections::HashSet::new(), out.colour);

@@ -1,4 +1,7 @@
-//! How a file's bytes become text, and text becomes bytes of the same kind.
+//! How a file's bytes become text, and text becomes bytes of the same kind. Specs, cases, PEM and
+//! TOML files are all read this way. This crate is no part of the promised interface.
+
+#![doc(hidden)]
 
 /// Text outside comments is ASCII, so a legacy code page need not be identified: its bytes are
 /// taken as Latin-1, and come back as they were.
@@ -10,7 +13,7 @@ enum Form {
 }
 
 /// A file's encoding, byte-order mark and line end.
-pub(crate) struct Encoding<'a> {
+pub struct Encoding<'a> {
     form: Form,
     mark: &'a [u8],
     /// That of its first line.
@@ -20,7 +23,7 @@ pub(crate) struct Encoding<'a> {
 }
 
 /// Bytes as text with `\n` line ends.
-pub(crate) fn decode(bytes: &[u8]) -> (String, Encoding<'_>) {
+pub fn decode(bytes: &[u8]) -> (String, Encoding<'_>) {
     let utf16 = |big_endian| Form::Utf16 { big_endian };
     let (form, marked) = match bytes {
         [0xff, 0xfe, ..] => (utf16(false), 2),

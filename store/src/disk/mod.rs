@@ -3,10 +3,9 @@
 //! One thread writes. Transactions that queue up while it waits for the disk share its next commit,
 //! so a thousand devices that report at once cost a few flushes and not a thousand.
 
-use std::fs::{self, DirBuilder, File};
-use std::io::{self, Write};
-use std::os::unix::fs::DirBuilderExt;
-use std::path::{Path, PathBuf};
+mod directory;
+
+use std::path::Path;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, PoisonError, RwLock, mpsc};
 use std::thread::{self, JoinHandle};
@@ -15,6 +14,7 @@ use futures_util::future::BoxFuture;
 use redb::{Database, ReadableDatabase, ReadableTable, TableDefinition};
 use tokio::sync::oneshot;
 
+pub(crate) use self::directory::Directory;
 use crate::StoreError;
 use crate::backend::{Backend, Revision, Transaction, Visitor};
 
@@ -23,8 +23,6 @@ pub const LEDGER_FORMAT: u32 = 2;
 
 const RECORDS: TableDefinition<'_, &str, (u64, &[u8])> = TableDefinition::new("records");
 const REVISION: TableDefinition<'_, (), u64> = TableDefinition::new("revision");
-const CACHE_BYTES: usize = 4 << 20;
-pub(crate) const FILE: &str = "ledger.redb";
 
 type Outcome = Result<Revision, StoreError>;
 type Queued = (Transaction, oneshot::Sender<Outcome>);
@@ -38,12 +36,11 @@ pub struct DiskBackend {
 
 #[derive(Debug)]
 struct Shared {
-    path: PathBuf,
+    directory: Directory,
     /// `None` after a failure, until it can be opened again.
     database: RwLock<Option<Arc<Database>>>,
     /// The revision of a commit that failed, until it is seen not to be there.
     failed: AtomicU64,
-    _lock: File,
 }
 
 fn failure(error: impl Into<redb::Error>) -> StoreError {
@@ -54,63 +51,12 @@ fn failure(error: impl Into<redb::Error>) -> StoreError {
     }
 }
 
-/// Locks `directory`, making it if need be.
-pub(crate) fn lock(directory: &Path) -> Result<File, StoreError> {
-    let failed = |error: io::Error| StoreError::Io(format!("{directory:?}: {error}"));
-    DirBuilder::new().recursive(true).mode(0o700).create(directory).map_err(failed)?;
-    let lock = File::open(directory).map_err(failed)?;
-    lock.try_lock().map_err(|error| match error {
-        fs::TryLockError::WouldBlock => StoreError::Locked(directory.to_owned()),
-        fs::TryLockError::Error(error) => failed(error),
-    })?;
-    Ok(lock)
-}
-
-/// Checks the format of `directory` before anything is written. An older format is raised to ours:
-/// its records read as they are, but the version that wrote them would misread ours.
-pub(crate) fn claim_format(directory: &Path) -> Result<(), StoreError> {
-    let path = directory.join("format");
-    let failed = |error: io::Error| StoreError::Io(format!("{path:?}: {error}"));
-    match fs::read_to_string(&path) {
-        Ok(text) => match text.trim().parse() {
-            Ok(LEDGER_FORMAT) => return Ok(()),
-            Ok(1..LEDGER_FORMAT) => {}
-            Ok(newer @ 1..) => {
-                return Err(StoreError::Newer(format!("the ledger in {directory:?}"), newer));
-            }
-            _ => return Err(StoreError::Damaged(format!("{path:?}"))),
-        },
-        Err(error) if error.kind() == io::ErrorKind::NotFound => {}
-        Err(error) => return Err(failed(error)),
-    }
-    let draft = path.with_extension("new");
-    let mut file = File::create(&draft).map_err(failed)?;
-    writeln!(file, "{LEDGER_FORMAT}")?;
-    file.sync_all()?;
-    fs::rename(draft, &path)?;
-    Ok(File::open(directory)?.sync_all()?)
-}
-
-/// Makes the database under another name and then moves it in, so a crash never leaves half of one.
-pub(crate) fn create(directory: &Path, records: Transaction) -> Result<(), StoreError> {
-    let draft = directory.join("ledger.new");
-    File::create(&draft)?;
-    apply(&Database::create(&draft).map_err(failure)?, &[&records], &mut Revision::default())
-        .map_err(failure)?;
-    fs::rename(draft, directory.join(FILE))?;
-    Ok(File::open(directory)?.sync_all()?)
-}
-
 impl DiskBackend {
     /// Opens the ledger in `directory`, or starts one there.
     pub fn open(directory: &Path) -> Result<Self, StoreError> {
-        let (lock, path) = (lock(directory)?, directory.join(FILE));
-        claim_format(directory)?;
-        if !path.try_exists()? {
-            create(directory, Transaction::default())?;
-        }
-        let shared =
-            Arc::new(Shared { path, database: RwLock::new(None), failed: 0.into(), _lock: lock });
+        let directory = Directory::lock(directory)?;
+        directory.prepare()?;
+        let shared = Arc::new(Shared { directory, database: RwLock::new(None), failed: 0.into() });
         shared.database()?;
         let (sender, receiver) = mpsc::channel::<Queued>();
         let writing = shared.clone();
@@ -172,8 +118,7 @@ impl Shared {
     /// the daemon believes is then not what the ledger says, so the ledger stays shut until a
     /// restart reads it afresh.
     fn reopen(&self) -> Result<Arc<Database>, StoreError> {
-        let database =
-            Database::builder().set_cache_size(CACHE_BYTES).open(&self.path).map_err(failure)?;
+        let database = self.directory.open()?;
         let counter =
             database.begin_read().map_err(failure)?.open_table(REVISION).map_err(failure)?;
         let revision = counter.get(()).map_err(failure)?.map_or(0, |stored| stored.value());
