@@ -199,6 +199,12 @@ impl Device {
         deadlines.map(|deadline| self.until(deadline)).chain(next_poll).chain(next_try).min()
     }
 
+    /// Has the back end start to sample packets, if it must, for a tap or a shadow that has just begun.
+    pub(crate) fn notice_watcher(&self) {
+        self.backend.start_sampling(&self.plane);
+        self.timers.notify_one();
+    }
+
     /// Sets room aside for a state of `bytes`. The device ails for as long as that fails.
     fn reserve(&self, bytes: u64) -> Result<(), DeviceError> {
         let _changing = lock(&self.changing);

@@ -3,6 +3,7 @@
 use std::io;
 use std::path::PathBuf;
 
+use p3_ebpf::{KernelError, Unfit};
 use p3_hardware::{CoreAddress, CoreError, Misfit};
 use p3_query::QueryError;
 use p3_tables::{ImageError, SetupError};
@@ -72,6 +73,12 @@ pub enum DeviceError {
         /// What went wrong.
         error: CoreError,
     },
+    /// The kernel does not take a release's program, or cannot be used.
+    #[error(transparent)]
+    Kernel(#[from] KernelError),
+    /// The kernel's program cannot be attached now, for this reason.
+    #[error("{0}")]
+    Detached(String),
     /// The state cannot be read or written.
     #[error("the device's state cannot be read or written: {0}")]
     Storage(#[from] io::Error),
@@ -89,7 +96,10 @@ impl From<DeviceError> for Status {
                 Code::FailedPrecondition
             }
             DeviceError::Core { error: CoreError::ReadBack { .. }, .. } => Code::DataLoss,
-            DeviceError::Core { .. } => Code::Unavailable,
+            DeviceError::Core { .. } | DeviceError::Detached(_) => Code::Unavailable,
+            DeviceError::Kernel(KernelError::Unfit(Unfit::Setup(_))) => Code::InvalidArgument,
+            DeviceError::Kernel(error) if error.is_about_release() => Code::FailedPrecondition,
+            DeviceError::Kernel(_) => Code::Internal,
             DeviceError::Stale { .. } => Code::Aborted,
             DeviceError::NotStaged | DeviceError::Withdrawn => Code::NotFound,
             DeviceError::Storage(error)

@@ -27,7 +27,7 @@ mod tap;
 mod watch;
 mod wire;
 
-pub use backend::{Backend, Fpga, Software};
+pub use backend::{Backend, Fpga, Kernel, Software};
 pub use control::{Device, STAGED_LIFE};
 pub use error::DeviceError;
 pub use live::Live;

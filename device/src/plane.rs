@@ -128,6 +128,28 @@ impl Plane {
         Ok(then(parser.release(), results))
     }
 
+    /// Parses packets that a back end has sampled, and has counted already, for the taps and a shadow.
+    pub(crate) fn show_sampled(&self, worker: &mut Worker, packets: &[Packet<'_>]) {
+        let Some(running) = self.active.load_full() else { return };
+        running.sampler.iter().for_each(|sampler| sampler.offer(packets));
+        if let (Some(json), Ok(start)) = (&running.json, running.parser.start(&running.setup)) {
+            let wholes = Wholes::Engine(start.parse(packets, &mut worker.batch), json);
+            let _ = running.show(
+                (&running.parser, &running.setup),
+                packets,
+                &wholes,
+                &mut worker.watching,
+            );
+        }
+    }
+
+    /// Whether a tap or a shadow wants to see packets.
+    pub(crate) fn is_watched(&self) -> bool {
+        self.active.load().as_ref().is_some_and(|running| {
+            running.sampler.is_some() || running.views.iter().any(|view| !view.watcher.is_closed())
+        })
+    }
+
     /// Gives the results of another back end to the taps and the output.
     pub(crate) fn show(
         &self,
@@ -159,7 +181,7 @@ impl Plane {
     }
 
     /// Adds packets that a back end counted outside this process: by status, in the order of
-    /// `Status::ALL`, and by head, in the order of the pipeline. They are dropped if `release` is
+    /// `Status::ALL`, and by head, in the order of the pipeline, and then by reason. They are dropped if `release` is
     /// too old to have counters.
     pub(crate) fn add_counts(&self, release: ReleaseId, statuses: &[u64; STATUSES], heads: &[u64]) {
         if let Some(counters) = lock(&self.counted).iter().find(|known| known.release == release) {

@@ -137,7 +137,13 @@ impl DeviceService for Service {
     type TapStream = BoxStream<v1::TapSample>;
 
     async fn tap(&self, request: Request<v1::TapRequest>) -> Reply<Self::TapStream> {
-        let open = |device: &Device, request| device.plane().open_tap(&request);
+        Peer::admit(&request, Role::ReadOnly)?;
+        if !self.0.backend.capabilities().tap {
+            return Err(Status::failed_precondition("this back end gives no samples of packets"));
+        }
+        let open = |device: &Device, request| {
+            device.plane().open_tap(&request).inspect(|_| device.notice_watcher())
+        };
         let samples = self.run(request, Role::ReadOnly, open).await?;
         Ok(samples.map(|samples| Box::pin(ReceiverStream::new(samples).map(Ok)) as _))
     }

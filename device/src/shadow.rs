@@ -116,6 +116,7 @@ impl Shadow {
         let sampler = Sampler { offered: 0.into(), stride: 1.into(), sample: Sample::new().into() };
         let (sampler, spare) = (Arc::new(sampler), Sample::new());
         device.plane().start_sampling(sampler.clone());
+        device.notice_watcher();
         let (batch, counted, sampled, found) = Default::default();
         Ok(Self { device, sampler, sides, spare, batch, counted, sampled, found })
     }

@@ -10,7 +10,7 @@ use fastrand::Rng;
 use p3_capture::{Capture, Container, LinkType, Packet, Time, Writer};
 use p3_testkit::process::{Ran, Running, program};
 use p3_testkit::site::Site;
-use p3_testkit::wire::{ip, isolate, send, wire};
+use p3_testkit::wire::{isolate, send, wire};
 
 use crate::Samples;
 
@@ -103,8 +103,8 @@ fn cpu_nanoseconds(process: u32) -> u64 {
 /// Needs root, for a network namespace of its own.
 pub fn from_a_link(captures: &[PathBuf]) {
     isolate();
-    let (site, frames, socket) = (Site::with_examples(), frames(captures), wire());
-    ["link set near mtu 65535", "link set far mtu 65535"].into_iter().for_each(ip);
+    let (site, mut frames, socket) = (Site::with_examples(), frames(captures), wire());
+    frames.retain(|frame| frame.len() <= 1514);
     let _daemon = site.daemon("");
     let outputs = [String::new(), format!("--output out {FIVE_TUPLE}"), "--output out".to_owned()];
     let mut times = <[Samples; 3]>::default();

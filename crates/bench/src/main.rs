@@ -6,6 +6,7 @@ mod builds;
 mod contenders;
 mod differences;
 mod fleet;
+mod kernel;
 mod packets;
 mod saves;
 
@@ -22,6 +23,9 @@ enum Benchmark {
         /// While another spec is being built, which takes minutes
         #[arg(long)]
         busy: bool,
+        /// To a device at XDP; needs root
+        #[arg(long)]
+        xdp: bool,
     },
     /// A one-layer edit against a cold build
     Edit,
@@ -58,6 +62,8 @@ enum Benchmark {
     Swaps,
     /// A device's packet path with a shadow, against one with none
     Shadow,
+    /// XDP programs against C; needs root, clang, libbpf's headers and bpftool
+    Kernel,
     /// Rollouts to many devices
     Fleet {
         /// The sizes of the fleets
@@ -72,10 +78,19 @@ enum Benchmark {
     Host { devices: usize },
 }
 
-#[tokio::main]
-async fn main() {
-    match Benchmark::parse() {
-        Benchmark::Save { busy } => saves::save_to_live(busy).await,
+fn main() {
+    let benchmark = Benchmark::parse();
+    // A thread has the namespaces of the one that starts it, so this comes before the runtime.
+    if matches!(benchmark, Benchmark::Save { xdp: true, .. }) {
+        p3_testkit::wire::isolate_with_pins();
+    }
+    tokio::runtime::Runtime::new().expect("threads can be started").block_on(run(benchmark));
+}
+
+async fn run(benchmark: Benchmark) {
+    match benchmark {
+        Benchmark::Save { busy, xdp } => saves::save_to_live(busy, xdp).await,
+        Benchmark::Kernel => kernel::all(),
         Benchmark::Crowd => builds::crowd(),
         Benchmark::Edit => builds::edit().await,
         Benchmark::Scale => builds::scale(),

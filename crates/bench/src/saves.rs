@@ -9,6 +9,7 @@ use p3_store::DiskBackend;
 use p3_store::backend::{Backend, Transaction};
 use p3_testkit::process::{Running, disk_use, memory};
 use p3_testkit::site::Site;
+use p3_testkit::wire;
 use tonic::transport::Channel;
 use tonic_health::pb::{HealthCheckRequest, health_client::HealthClient};
 
@@ -57,15 +58,17 @@ struct Rig {
 }
 
 impl Rig {
-    async fn new() -> Self {
+    async fn new(device_flags: &str) -> Self {
         let site = Site::with_examples();
         // The other specs that share the library would be rebuilt too.
         for other in ["specs/gtpu.p3", "specs/tcp_options.p3"] {
             fs::remove_file(site.path(other)).unwrap();
         }
         let daemon = site.daemon("--settle 0");
-        let device =
-            Running::server(&mut site.command("p3dev", "--state edge --listen 127.0.0.1:0"));
+        let device = Running::server(
+            &mut site
+                .command("p3dev", &format!("--state edge --listen 127.0.0.1:0 {device_flags}")),
+        );
         site.json(&format!("device add edge {}", device.address));
         site.json("follow full --device edge");
         let layers = fs::read_to_string(site.path("specs/lib/layers.p3")).unwrap();
@@ -96,8 +99,12 @@ impl Rig {
     }
 }
 
-pub async fn save_to_live(busy: bool) {
-    let mut rig = Rig::new().await;
+pub async fn save_to_live(busy: bool, xdp: bool) {
+    if xdp {
+        wire::wire();
+        wire::ip("link set lo up");
+    }
+    let mut rig = Rig::new(if xdp { "--backend xdp --interface near" } else { "" }).await;
     if busy {
         rig.site.save("slow.p3", &p3_testkit::specs::slow(250));
     }
@@ -139,7 +146,7 @@ pub async fn save_to_live(busy: bool) {
 }
 
 pub async fn soak(edits: u32) {
-    let mut rig = Rig::new().await;
+    let mut rig = Rig::new("").await;
     println!("idle: {:.1} MB resident", megabytes(memory(rig.daemon.id(), "VmRSS")));
     for round in 0..edits / 2000 {
         let (mut most, mut times) = ([0; 4], Samples::default());

@@ -29,7 +29,7 @@ use rustc_hash::FxHashMap;
 
 /// Where a walk goes next.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub(crate) enum Link {
+pub enum Link {
     /// An index into [`Graph::nodes`].
     Node(u32),
     /// The end of the walk: an index into the cell's list of actions.
@@ -38,7 +38,7 @@ pub(crate) enum Link {
 
 /// One test: go to the case whose value equals `window & mask`, or else to `default`.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub(crate) struct Node {
+pub struct Node {
     pub window: Window,
     pub mask: u64,
     /// In rising order of value; never empty, and none leads to `default`.
@@ -47,7 +47,7 @@ pub(crate) struct Node {
 }
 
 #[derive(Debug)]
-pub(crate) struct Graph {
+pub struct Graph {
     /// Each node comes after all the nodes that it leads to, so there is no cycle.
     pub nodes: Vec<Node>,
     pub root: Link,
@@ -78,7 +78,7 @@ fn budget(rows: &[Pattern]) -> usize {
 impl Graph {
     /// The graph for `rows`, highest priority first. Input that matches no row gets the action
     /// `unmatched`.
-    pub fn new(windows: &[Window], rows: &[Pattern], unmatched: u32) -> Self {
+    pub(crate) fn new(windows: &[Window], rows: &[Pattern], unmatched: u32) -> Self {
         let mut builder = Builder { windows, nodes: Vec::new(), known: FxHashMap::default() };
         let root = builder.table(rows, Link::Action(unmatched));
         Self { nodes: builder.nodes, root }

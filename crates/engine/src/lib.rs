@@ -29,6 +29,7 @@
 //! A batch goes through the pipeline a layer at a time. Each head of each layer is a *station*
 //! with a queue of the packets that have come to it, so that like packets are handled together.
 
+#[doc(hidden)]
 mod graph;
 mod lookup;
 #[cfg(all(feature = "native", target_arch = "x86_64"))]
@@ -37,6 +38,7 @@ mod native;
 #[path = "native/absent.rs"]
 mod native;
 mod parser;
+#[doc(hidden)]
 mod prepare;
 mod record;
 mod results;
@@ -47,3 +49,6 @@ pub use parser::{Coverage, Parser, Start};
 pub use record::Batch;
 pub use results::{LayerHandle, LayerResult, PacketResult, RegisterHandle, Results};
 pub use rows::{Column, Datum, Extractor, Origin, Pick, SelectError, Selector};
+// For other generators of code, and no part of the promised interface.
+#[doc(hidden)]
+pub use rows::plan;

@@ -68,7 +68,7 @@ pub(crate) struct Action {
 
 /// How far a layer and its datagram reach, by one action of cell A.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub(crate) struct Extent {
+pub struct Extent {
     /// -1 if the action rejects, so that native code hands the packet back as it does a malformed one.
     pub length: Sum,
     pub head_length: Option<Sum>,
@@ -86,19 +86,19 @@ impl Extent {
 
 /// A bit of a stored word.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub(crate) struct Spot {
+pub struct Spot {
     pub slot: usize,
     pub shift: u8,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub(crate) struct Move {
+pub struct Move {
     pub from: Load,
     pub to: Spot,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub(crate) struct Flag {
+pub struct Flag {
     pub relation: Relation,
     /// Each side is its constant, or'ed with its loads.
     pub sides: [(u64, Loads); 2],
@@ -108,7 +108,7 @@ pub(crate) struct Flag {
 /// Bits of a sum that go to one stored word: `(constant + Σ factor × load) >> low & mask`, in
 /// arithmetic that wraps.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub(crate) struct Total {
+pub struct Total {
     pub constant: u64,
     pub parts: Vec<(u64, Load)>,
     pub low: u8,
@@ -118,7 +118,7 @@ pub(crate) struct Total {
 
 /// A number of bytes.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub(crate) enum Sum {
+pub enum Sum {
     /// The constant plus each factor times its load. It cannot overflow.
     Narrow(i64, Vec<(i64, Load)>),
     /// The tables' own terms, and the loads of each one's source.

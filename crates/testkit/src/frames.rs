@@ -95,6 +95,12 @@ impl Frame {
         self.wrap(0, &[&[8, 0, 0, 0], &(vni << 8).to_be_bytes()])
     }
 
+    /// In GTP-U, with no extension.
+    pub fn gtpu(self, teid: u32) -> Self {
+        let size = self.size_with(0);
+        self.wrap(0, &[&[0x30, 0xff], &size, &teid.to_be_bytes()])
+    }
+
     /// In Geneve, with one option.
     pub fn geneve(self, vni: u32) -> Self {
         let kind = self.kind.to_be_bytes();

@@ -61,3 +61,19 @@ pub fn mangle(random: &mut fastrand::Rng, bytes: &[u8]) -> Vec<u8> {
     }
     bytes
 }
+
+/// Builds the eBPF program in the C file `source`, with the headers in `folder`, and pins it as
+/// `/sys/fs/bpf/NAME/program` with its maps beside it. This needs clang, libbpf's headers and bpftool.
+pub fn pin_program(source: &Path, folder: &Path, name: &str) -> PathBuf {
+    use std::process::Command;
+    let (object, pins) = (folder.join(format!("{name}.o")), Path::new("/sys/fs/bpf").join(name));
+    let own_headers = format!("-I/usr/include/{}-linux-gnu", std::env::consts::ARCH);
+    let mut clang = Command::new("clang");
+    clang.args(["-O2", "-g", "-Wall", "-Werror", "-target", "bpf", &own_headers, "-I"]).arg(folder);
+    process::Ran::of(clang.arg("-c").arg(source).arg("-o").arg(&object)).ok();
+    std::fs::create_dir(&pins).expect("a BPF file system is mounted");
+    let mut bpftool = Command::new("bpftool");
+    bpftool.args(["prog", "load"]).arg(object).arg(pins.join("program")).arg("pinmaps").arg(&pins);
+    process::Ran::of(&mut bpftool).ok();
+    pins.join("program")
+}

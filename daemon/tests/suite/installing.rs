@@ -112,13 +112,24 @@ fn the_debian_package_does_the_main_job() {
     }
     assert!(ctl("device parse example sample.pcap").out.contains("l4"));
 
+    let units = ["p3dev-kernel@.service", "run-p3pins.mount"]
+        .map(|unit| system.join("lib/systemd/system").join(unit));
+    moved(&units[0], &system);
+    let mut verify = Command::new("systemd-analyze");
+    verify.arg("verify").args(units).env("MANPATH", system.join("usr/share/man"));
+    assert_eq!(Ran::of(&mut verify).ok().err, "");
+    // Removing a program's pin is what detaches it.
+    let pin = system.join("run/p3pins/xdp-1-eth0");
+    fs::create_dir(system.join("run/p3pins")).unwrap();
+    fs::write(&pin, "").unwrap();
+
     let mut systemctl = Command::new("systemctl");
     Ran::of(systemctl.arg("--root").arg(&system).args(["enable", "p3d", "p3dev@example"])).ok();
     let wanted = system.join("etc/systemd/system/multi-user.target.wants");
     assert_eq!(fs::read_dir(&wanted).unwrap().count(), 2);
     dpkg("--purge", "p3d");
     assert_eq!(fs::read_dir(&wanted).unwrap().count(), 0);
-    assert!(system.join("var/lib/p3d/ledger.redb").is_file());
+    assert!(system.join("var/lib/p3d/ledger.redb").is_file() && !pin.exists());
 }
 
 #[test]

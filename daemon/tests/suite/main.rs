@@ -10,6 +10,7 @@ mod commands;
 mod durability;
 mod fleet;
 mod installing;
+mod kernel;
 mod live;
 mod manuals;
 mod neighbours;

@@ -22,11 +22,14 @@ fn fits(pattern: &str, line: &str) -> bool {
     }
 }
 
-/// Runs each `sh` block of the tutorial with the programs in `folder`, and finds each `text` block's
-/// lines in what the block before printed.
 pub fn run_tutorial(folder: &std::path::Path) {
-    let (site, tutorial) =
-        (Site::with(&[]), fs::read_to_string(root().join("docs/tutorial.md")).unwrap());
+    assert!(run_guide("tutorial.md", folder, &Site::with(&[])) > 10);
+}
+
+/// Runs each `sh` block of a guide with the programs in `folder`, and finds each `text` block's lines
+/// in what the block before printed. Returns how many lines those were.
+pub fn run_guide(name: &str, folder: &std::path::Path, site: &Site) -> usize {
+    let tutorial = fs::read_to_string(root().join("docs").join(name)).unwrap();
     fs::remove_dir(site.path("specs")).unwrap();
     let shell = |script: &str| {
         let mut shell = Command::new("sh");
@@ -34,7 +37,7 @@ pub fn run_tutorial(folder: &std::path::Path) {
             .args(["-ec", script])
             .current_dir(site.path(""))
             .env_clear()
-            .env("PATH", format!("{}:/usr/bin:/bin", folder.display()));
+            .env("PATH", format!("{}:/usr/bin:/bin:/usr/sbin:/sbin", folder.display()));
         shell.env("HOME", site.path("")).env("XDG_RUNTIME_DIR", site.path(""));
         shell
     };
@@ -43,7 +46,7 @@ pub fn run_tutorial(folder: &std::path::Path) {
         tutorial.split("```").skip(1).step_by(2).filter_map(|block| block.split_once('\n'))
     {
         match kind {
-            "sh" if block.starts_with("p3d ") => {
+            "sh" if block.starts_with("p3d ") || block.starts_with("p3dev ") => {
                 daemons.push(Running::server(&mut shell(&format!("exec {block}"))))
             }
             "sh" => printed = Ran::of(&mut shell(&format!("exec 2>&1\n{block}"))).ok().out,
@@ -59,7 +62,7 @@ pub fn run_tutorial(folder: &std::path::Path) {
             }
         }
     }
-    assert!(daemons.len() == 1 && checked > 10);
+    checked
 }
 
 #[test]

@@ -4,12 +4,14 @@
 //! [`Plane`] keeps the counters, the taps and the output. A back end only makes packets meet the
 //! release, and tells the plane what became of them. It sees a rollout as two steps:
 //!
-//! | call | step | software | hardware core |
-//! | --- | --- | --- | --- |
-//! | `Stage` | [`load`](Backend::load): slow, and may refuse | nothing | writes the idle bank |
-//! | `Commit` | [`activate`](Backend::activate): one switch | queues code generation | switches banks |
+//! | back end | `Stage` calls [`load`](Backend::load), which may be slow or refuse | `Commit` calls [`activate`](Backend::activate) |
+//! | --- | --- | --- |
+//! | software | nothing | queues code generation |
+//! | kernel | makes a program, and has it verified | updates the link |
+//! | hardware core | writes the idle bank | switches banks |
 
 mod fpga;
+mod kernel;
 mod software;
 
 use std::sync::Arc;
@@ -20,6 +22,7 @@ use p3_proto::v1;
 use p3_tables::{IMAGE_VERSION, Parsed, Release, ReleaseId, Setup};
 
 pub use fpga::Fpga;
+pub use kernel::Kernel;
 pub use software::Software;
 
 use crate::{DeviceError, Plane, Program};
@@ -69,6 +72,9 @@ pub trait Backend: Send + Sync {
     fn poll(&self, _plane: &Plane) -> Option<Duration> {
         None
     }
+
+    /// Is told that a tap or a shadow has begun, for a back end that shows `plane` only samples.
+    fn start_sampling(&self, _plane: &Plane) {}
 
     /// The device's counters, brought up to date.
     fn stats(&self, plane: &Plane) -> v1::Stats {

@@ -14,7 +14,8 @@
 mod extractor;
 mod filler;
 mod fills;
-pub(crate) mod plan;
+#[doc(hidden)]
+pub mod plan;
 pub(crate) mod planner;
 mod request;
 mod selector;

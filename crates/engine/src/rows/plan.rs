@@ -18,14 +18,16 @@
 use std::ops::Range;
 
 use p3_tables::load::{Load, Window};
+use p3_tables::model::HeadIndex;
 use p3_tables::{Bytes, HeaderId};
 
-use crate::graph::Graph;
+pub use super::selector::{inputs, plan};
+pub use crate::graph::{Graph, Link, Node};
 use crate::lookup::Lookup;
-use crate::prepare::{Extent, Flag, Move, Sum, Total};
+pub use crate::prepare::{Extent, Flag, Move, Spot, Sum, Total};
 
 #[derive(Debug)]
-pub(crate) struct Plan {
+pub struct Plan {
     /// The length of a row.
     pub words: usize,
     /// The words of the row that tell how the parse ended.
@@ -41,7 +43,7 @@ pub(crate) struct Plan {
 
 /// Something about the parse as a whole. See [`Pick`](super::Pick) for the numbers.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Outcome {
+pub enum Outcome {
     Status,
     Reason,
     End,
@@ -50,7 +52,7 @@ pub(crate) enum Outcome {
 
 /// How a parse starts.
 #[derive(Debug)]
-pub(crate) struct Entrance {
+pub struct Entrance {
     pub first: Next,
     /// The first [`Plan::inputs`] carried words.
     pub inputs: Vec<u64>,
@@ -58,7 +60,7 @@ pub(crate) struct Entrance {
 
 /// Where a packet goes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub(crate) enum Next {
+pub enum Next {
     /// A place in [`Plan::stations`].
     Station(usize),
     /// Nothing further matters. The pending header is given only if the row has a word for it.
@@ -67,7 +69,10 @@ pub(crate) enum Next {
 
 /// One head of one layer.
 #[derive(Debug)]
-pub(crate) struct Station {
+pub struct Station {
+    /// A place in the pipeline.
+    pub layer: usize,
+    pub head: HeadIndex,
     pub header: Option<HeaderId>,
     /// The head's fixed size.
     pub size: Bytes,
@@ -81,15 +86,15 @@ pub(crate) struct Station {
 
 /// A decision among `choices`, no two of which are equal.
 #[derive(Debug)]
-pub(crate) struct Table<T> {
+pub struct Table<T> {
     pub graph: Graph,
-    pub lookup: Lookup,
+    pub(crate) lookup: Lookup,
     pub choices: Vec<T>,
 }
 
 /// What cell A does with a packet.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub(crate) struct Step {
+pub struct Step {
     /// Its reason for rejecting is a place among the release's reasons, not the layer's.
     pub extent: Extent,
     pub fills: Vec<Fill>,
@@ -98,14 +103,14 @@ pub(crate) struct Step {
 
 /// Words that are written together, if the packet has their value.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub(crate) struct Fill {
+pub struct Fill {
     pub when: When,
     pub writes: Vec<Write>,
 }
 
 /// When a fill takes place, given that the packet holds the head's fixed size.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub(crate) enum When {
+pub enum When {
     Always,
     /// If the layer is recorded.
     Recorded,
@@ -117,21 +122,21 @@ pub(crate) enum When {
 
 /// Replaces a word with `constant`, or'ed with its parts.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub(crate) struct Write {
+pub struct Write {
     pub to: Word,
     pub constant: u64,
     pub parts: Vec<Part>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub(crate) enum Word {
+pub enum Word {
     Row(usize),
     Carried(usize),
 }
 
 /// Some bits of a word. Of a [`Spot`](crate::prepare::Spot) here, only the shift counts.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub(crate) enum Part {
+pub enum Part {
     Move(Move),
     Flag(Flag),
     Total(Total),
@@ -140,7 +145,7 @@ pub(crate) enum Part {
 }
 
 /// A window, and the bits of it that are read.
-pub(crate) type Read = (Window, u64);
+pub type Read = (Window, u64);
 
 fn read(load: Load) -> Read {
     (load.window, load.mask << load.shift)

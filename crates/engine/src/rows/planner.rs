@@ -144,7 +144,8 @@ impl<'a> Planner<'a> {
                 _ => Cell::A,
             };
             let turn = turn_of(cell, filled.get(&wish.words.start).copied().unwrap_or(0));
-            let replaces = filled.insert(wish.words.start, turn).is_some();
+            let replaces = filled.insert(wish.words.start, turn).is_some()
+                || wish.words.start >= self.request.words - self.request.uncleared;
             turns.entry(turn).or_default().push(Demand::Wish { wish, replaces });
         }
         turns
@@ -182,6 +183,8 @@ impl<'a> Planner<'a> {
         });
         let header = release.header_id(&tables.heads[index.get()].protocol);
         let station = Station {
+            layer: place,
+            head: index,
             header,
             size: head.size,
             carried: carried..carried + stage.previous.len(),

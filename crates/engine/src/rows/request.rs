@@ -12,6 +12,8 @@ use super::plan::Outcome;
 pub(super) struct Request {
     /// The length of a row.
     pub words: usize,
+    /// How many of its last words do not start as zeros, so that a zero must be written too.
+    pub uncleared: usize,
     /// Of two wishes for the same words, that of the later layer wins, and then the later one here.
     pub wishes: Vec<Wish>,
     /// The words that tell how the parse ended.

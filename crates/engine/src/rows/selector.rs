@@ -5,7 +5,7 @@ use std::num::NonZeroU32;
 use std::ops::Range;
 use std::sync::Arc;
 
-use p3_tables::model::{HeadIndex, Segment, Source};
+use p3_tables::model::{Cell, HeadIndex, Segment, Source, Target};
 use p3_tables::{Bits, Setup, SetupError, limits};
 
 use super::filler::Filler;
@@ -127,11 +127,7 @@ impl Selector {
     /// Prepares to give `picks`, in that order, for packets that start as one of `setups` says.
     /// This is quick; the selector walks the tables until [`compile`](Self::compile) is called.
     pub fn new(parser: Arc<Parser>, picks: &[Pick], setups: &[Setup]) -> Result<Self, SelectError> {
-        let mut request = Request::default();
-        let places =
-            picks.iter().map(|pick| add(&mut request, &parser, pick)).collect::<Result<_, _>>()?;
-        let starts: Result<Vec<_>, _> = setups.iter().map(|setup| parser.start(setup)).collect();
-        let plan = Plan::new(&parser, &request, &starts.map_err(SelectError::Setup)?);
+        let (plan, places) = plan(&parser, picks, setups, false)?;
         Ok(Self { parser, places, filler: Filler::new(plan) })
     }
 
@@ -170,6 +166,46 @@ impl Selector {
     ) {
         self.filler.run(setup, packets, batch, rows);
     }
+}
+
+/// The plan for `picks`, and the words of each.
+///
+/// `with_registers` adds the words of every register of every layer after those, in order. They are
+/// all written when their layer is recorded, so they need not start as zeros.
+#[doc(hidden)]
+pub fn plan(
+    parser: &Parser,
+    picks: &[Pick],
+    setups: &[Setup],
+    with_registers: bool,
+) -> Result<(Plan, Vec<Range<usize>>), SelectError> {
+    let mut request = Request::default();
+    let places =
+        picks.iter().map(|pick| add(&mut request, parser, pick)).collect::<Result<_, _>>()?;
+    for (layer, source) in parser.release().layers().iter().enumerate().filter(|_| with_registers) {
+        for (cell, register) in source.tables().registers() {
+            let unknown = || SelectError::UnknownRegister(layer, register.name.clone());
+            let stored = stored(parser, layer, cell, register.bits).ok_or_else(unknown)?;
+            let words = request.reserve(stored.width.get().div_ceil(64));
+            request.uncleared += words.len();
+            let wanted = Wanted::Column(stored);
+            request.wishes.push(Wish { layer, head: None, words, tag: None, wanted });
+        }
+    }
+    let starts: Result<Vec<_>, _> = setups.iter().map(|setup| parser.start(setup)).collect();
+    Ok((Plan::new(parser, &request, &starts.map_err(SelectError::Setup)?), places))
+}
+
+/// The first carried words of any plan of `parser`, for a parse that starts with `setup`.
+#[doc(hidden)]
+pub fn inputs(parser: &Parser, setup: &Setup) -> Result<Vec<u64>, SetupError> {
+    parser.start(setup).map(|start| start.inputs())
+}
+
+/// Where the bits `target` of a cell of the layer at place `layer` are stored.
+fn stored(parser: &Parser, layer: usize, cell: Cell, target: Target) -> Option<Stored> {
+    let slot = parser.stages[layer].layer.slot(cell, target.offset.get() / 64)?;
+    Some(Stored { cell, low: Bits(64 * slot as u32 + target.offset.0 % 64), width: target.width })
 }
 
 /// Adds `pick` to `request`, and returns its words.
@@ -224,9 +260,7 @@ fn resolve(parser: &Parser, origin: &Origin) -> Result<Wanted, SelectError> {
                 .find(|(_, register)| register.name == *name)
                 .ok_or_else(unknown)?;
             let target = register.bits;
-            let slot = prepared.slot(cell, target.offset.get() / 64).ok_or_else(unknown)?;
-            let low = Bits(64 * slot as u32 + target.offset.0 % 64);
-            let stored = Stored { cell, low, width: target.width };
+            let stored = stored(parser, layer, cell, target).ok_or_else(unknown)?;
             Ok(Wanted::Register { stored, target, is_flag: tables.is_flag(cell, target) })
         }
     }

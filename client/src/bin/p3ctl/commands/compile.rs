@@ -1,5 +1,5 @@
-//! `p3ctl compile` writes a spec out as assembly, an image or a hardware configuration, and reports
-//! how much of a hardware core it uses.
+//! `p3ctl compile` writes a spec out as assembly, an image, a C header or a hardware configuration,
+//! and reports how much of a hardware core it uses.
 
 use std::io::IsTerminal;
 use std::path::{Path, PathBuf};
@@ -7,6 +7,7 @@ use std::sync::Arc;
 
 use clap::ValueEnum;
 use p3_compiler::Build;
+use p3_ebpf::Layout;
 use p3_hardware::{Configuration, Geometry, Resource, Usage};
 use p3_tables::Release;
 use p3_tables::model::Cell;
@@ -17,7 +18,7 @@ use crate::files::{spare, write_file};
 use crate::load::load;
 use crate::output::Output;
 
-/// Compile a spec to assembly, an image or a hardware configuration, or see if it fits a core
+/// Compile a spec to assembly, an image, a C header or a hardware configuration, or see if it fits a core
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   p3ctl compile examples/full.p3 --emit image -o full.p3i
@@ -44,6 +45,8 @@ enum Emit {
     Asm,
     /// The tables as a hardware core's words, in hex
     Config,
+    /// The layout of a result in C, for a program that `p3dev --then` runs
+    CHeader,
     /// The release as one file
     Image,
 }
@@ -56,6 +59,9 @@ pub fn run(arguments: &Args, out: &mut Output) -> Done {
     let bytes = match (emit, &fitted) {
         (Some(Emit::Asm), _) => release.assembly().to_string().into_bytes(),
         (Some(Emit::Config), Some(fitted)) => fitted.text().to_string().into_bytes(),
+        (Some(Emit::CHeader), _) => {
+            Layout::new(&release).map_err(|why| Failure::file(file, why))?.c_header().into_bytes()
+        }
         (Some(Emit::Image), _) => release.to_image(),
         _ => Vec::new(),
     };
@@ -78,6 +84,7 @@ pub fn run(arguments: &Args, out: &mut Output) -> Done {
         }
         _ if !out.is_json => out.bytes(&bytes)?,
         (Some(Emit::Asm), _) => report["assembly"] = json!(String::from_utf8_lossy(&bytes)),
+        (Some(Emit::CHeader), _) => report["c_header"] = json!(String::from_utf8_lossy(&bytes)),
         _ => report["config"] = json!(String::from_utf8_lossy(&bytes)),
     }
 
