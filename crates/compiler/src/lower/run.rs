@@ -170,26 +170,29 @@ impl<'a> Run<'a> {
 
     /// Runs a sequence of `if`s of which no input enters two (see [`keyed`]). A path that has entered
     /// one is then final, and only what is left goes on to the next.
+    ///
+    /// The rows must be those that the `if`s give one by one, or a release's id would change. After an
+    /// earlier split they might not be, as rows of two paths can come to agree and be merged.
     fn keyed_ifs(&mut self, ifs: &'a [Statement], paths: Vec<Path<'a>>) -> Lowered<Vec<Path<'a>>> {
-        let mut rows = Rows::new();
+        let [(_, only)] = paths.as_slice() else {
+            return ifs.chunks(1).try_fold(paths, |paths, one| self.statements(one, paths));
+        };
+        let (branches, mut open, mut rows) = (only.trail.len(), paths, Rows::new());
         let keep = |rows: &mut Rows<_>, (cube, outcome): Path<'a>| {
             if !rows.hides(&cube) {
                 rows.push(cube, outcome);
             }
         };
-        for path in paths {
-            let (branches, mut open) = (path.1.trail.len(), vec![path]);
-            for statement in ifs {
-                open = self.branch(keyed::arms(statement), open, statement.site)?;
-                let but_last = open.iter().take(open.len().saturating_sub(1));
-                let entered = but_last.take_while(|(_, end)| end.trail.len() > branches).count();
-                open.drain(..entered).for_each(|path| keep(&mut rows, path));
-                if rows.len() > 2 * limits::ROWS {
-                    return Err(self.too_many_rows(statement.site));
-                }
+        for statement in ifs {
+            open = self.branch(keyed::arms(statement), open, statement.site)?;
+            let but_last = open.iter().take(open.len().saturating_sub(1));
+            let entered = but_last.take_while(|(_, end)| end.trail.len() > branches).count();
+            open.drain(..entered).for_each(|path| keep(&mut rows, path));
+            if rows.len() > 2 * limits::ROWS {
+                return Err(self.too_many_rows(statement.site));
             }
-            open.into_iter().for_each(|path| keep(&mut rows, path));
         }
+        open.into_iter().for_each(|path| keep(&mut rows, path));
         self.finish(rows, ifs[ifs.len() - 1].site)
     }
 
