@@ -1,6 +1,6 @@
 //! What comparing two specs costs, beside compiling them.
 
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use p3_compiler::{Compiler, MemorySources};
 use p3_testkit::process::{Ran, memory};
@@ -22,6 +22,7 @@ pub fn once(name: &str, against: &str) {
         Compiler::new().build(&format!("{name}.p3"), &sources).release().unwrap().clone()
     });
     let (compiled, mut options) = (began.elapsed(), DiffOptions::default());
+    options.time_limit = Duration::from_secs(60);
     if against == "reworded-only" {
         options.only = vec!["status".into(), "offset".into()];
     }

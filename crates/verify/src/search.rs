@@ -26,7 +26,7 @@ pub const LONGEST_WITNESS: Bytes = Bytes(256 << 10);
 /// The solver conflicts allowed for each step of [`Search::tidy`]. Running out only leaves the
 /// packet longer or less plain.
 const TIDYING_CONFLICTS: u64 = 2000;
-/// How often [`Search::tidy`] asks again with fewer bits held to 0.
+/// How often [`Search::solve_preferring`] asks again with fewer preferences.
 const TIDYING_ROUNDS: usize = 100;
 
 /// An index into [`Search::windows`].
@@ -53,6 +53,8 @@ pub(crate) struct Witness {
     pub length: u64,
     /// Its place among [`Search::starts`].
     pub start: usize,
+    /// For each head, a bit that says whether it reads this packet.
+    path: Vec<Bit>,
     /// The packet's bytes by offset. Those not listed are 0.
     bytes: BTreeMap<u64, u8>,
     /// The input registers that are not 0.
@@ -85,6 +87,8 @@ pub(crate) struct Search {
     known: usize,
     /// The packet from the last [`Self::solve`] that found one.
     found: Witness,
+    /// The path of the last packet that was tidied.
+    last_tidied: Vec<Bit>,
 }
 
 impl Search {
@@ -110,6 +114,7 @@ impl Search {
             readings: Vec::new(),
             known: 0,
             found: Witness::default(),
+            last_tidied: Vec::new(),
         }
     }
 
@@ -219,7 +224,9 @@ impl Search {
             return Err(clashes);
         }
         let start = self.starts.iter().position(|&start| solver.holds(start)).unwrap_or(0);
-        let mut found = Witness { length, start, ..Witness::default() };
+        let heads = self.readings.iter().map(|reading| reading.active);
+        let path = heads.map(|head| head.is(solver.holds(head))).collect();
+        let mut found = Witness { length, start, path, ..Witness::default() };
         for ((at, place), (value, _)) in bits {
             *found.bytes.entry(at).or_default() |= u8::from(value) << place;
         }
@@ -273,6 +280,60 @@ impl Search {
         is_met
     }
 
+    /// Looks for a packet for `goal` that also meets most of `preferred`. It asks for them all, and
+    /// releases those that the solver blames until it finds one. False if it does not.
+    fn solve_preferring(&mut self, goal: &[Bit], mut preferred: Vec<Bit>) -> bool {
+        for _ in 0..TIDYING_ROUNDS {
+            let (count, solved) = (preferred.len(), self.solve(&[goal, &preferred].concat()));
+            if solved != Ok(false) || goal.contains(&Bit::FALSE) {
+                return solved == Ok(true);
+            }
+            preferred.retain(|&bit| !self.solver.is_blamed(bit));
+            if preferred.len() == count {
+                break;
+            }
+        }
+        false
+    }
+
+    /// Looks for a packet for `goal` that goes through the layers much as the last tidied one did, or
+    /// at first, one with few headers. That is far quicker than a free search, but false proves nothing.
+    pub fn solve_nearby(&mut self, goal: &[Bit]) -> bool {
+        let mut path = self.last_tidied.clone();
+        if path.is_empty() {
+            path.extend(self.readings.iter().map(|reading| !reading.active));
+        }
+        path.retain(|&bit| bit != Bit::FALSE);
+        self.solve_preferring(goal, path)
+    }
+
+    /// Finds a shortest packet for `goal`, and adds its length to that.
+    ///
+    /// Lengths are hard to reason about across all paths through the layers, and easy along one. So
+    /// this takes a likely path, shortens the packet along it, and only then asks whether any
+    /// other path has a shorter one.
+    fn shorten(&mut self, goal: &mut Vec<Bit>) {
+        self.solve_nearby(goal);
+        loop {
+            let mut along = goal.clone();
+            along.extend(&self.found.path);
+            // Try to clear each bit of the length, from the most significant down.
+            for (place, bit) in self.length.clone().into_iter().enumerate().rev() {
+                along.push(!bit);
+                if self.found.length >> place & 1 == 1 && self.solve(&along) != Ok(true) {
+                    along.pop();
+                    along.push(bit);
+                }
+            }
+            let is_shorter = self.circuit.less(&self.length, &constant([self.found.length]));
+            if self.solve(&[goal.as_slice(), &[is_shorter]].concat()) != Ok(true) {
+                *goal = along;
+                self.last_tidied.clone_from(&self.found.path);
+                return;
+            }
+        }
+    }
+
     /// Returns the shortest packet that it can find for `goal`, with zeros wherever they will do.
     /// Call it straight after [`solve`](Self::solve) has found a packet for which `goal` holds.
     ///
@@ -288,35 +349,25 @@ impl Search {
         } else {
             self.wish(&mut goal, &[self.starts[0]]);
         }
-        // Try to clear each bit of the length, from the most significant down.
-        for (place, bit) in self.length.clone().into_iter().enumerate().rev() {
-            goal.push(!bit);
-            if self.found.length >> place & 1 == 1 && self.solve(&goal) != Ok(true) {
-                goal.pop();
-                goal.push(bit);
-            }
-        }
+        self.shorten(&mut goal);
         if self.solve(&goal) == Ok(true) {
             let wishes = wishes(self);
             if !wishes.is_empty() && !self.wish(&mut goal, &wishes.concat()) {
                 wishes.iter().for_each(|wish| _ = self.wish(&mut goal, wish));
             }
         }
-        let bytes = self.windows.iter().flat_map(|window| window.bytes.values().flatten());
+        let read = self.readings.iter().filter(|reading| self.solver.holds(reading.active));
+        let bytes = read.flat_map(|reading| {
+            reading.bytes.iter().flat_map(|at| &self.windows[reading.window.0].bytes[at])
+        });
         let used = self
             .inputs
             .values()
             .flatten()
             .chain(bytes)
             .filter(|bit| self.solver.value(**bit).is_some());
-        // Ask for all zeros, and release the bits that the solver blames until it finds a packet.
-        let mut zeros: Vec<Bit> = used.map(|&bit| !bit).collect();
-        for _ in 0..TIDYING_ROUNDS {
-            if self.solve(&[goal.as_slice(), &zeros].concat()) != Ok(false) {
-                break;
-            }
-            zeros.retain(|&zero| !self.solver.is_blamed(zero));
-        }
+        let zeros = used.map(|&bit| !bit).collect();
+        self.solve_preferring(&goal, zeros);
         self.solver.effort().conflicts = conflicts;
         self.found.clone()
     }

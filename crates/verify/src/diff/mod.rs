@@ -290,9 +290,14 @@ impl Listing<'_> {
         questions.retain(|question| question.differs != Bit::FALSE);
         let parts = questions.iter().flat_map(|q| q.facets.iter().chain([&q.differs]));
         self.search.solver.include(&self.search.circuit, &parts.copied().collect::<Vec<_>>());
+        let mut last = None;
         loop {
             let any = self.search.circuit.any(questions.iter().map(|question| question.differs));
-            if !self.search.solve(&[assumed, any])? {
+            // Kinds come in families, and the next of a family is quickly found.
+            let family = last.map_or(Bit::FALSE, |place: usize| questions[place].differs);
+            if !self.search.solve_nearby(&[assumed, family])
+                && !self.search.solve(&[assumed, any])?
+            {
                 return Ok(Ok(()));
             }
             let bytes: usize = self.found.iter().map(|(_, found)| found.packet.len()).sum();
@@ -306,6 +311,7 @@ impl Listing<'_> {
                 .iter()
                 .position(|question| solver.holds(question.differs))
                 .ok_or(GaveUp)?;
+            last = Some(place);
             let question = &mut questions[place];
             // This packet's kind is its question and the values of that question's facets. Rule the
             // kind out, so that the next round finds another.

@@ -78,15 +78,12 @@ pub(super) fn build<'a>(
             let arrive = [old.arrives(circuit), new.arrives(circuit)];
             let (apart, either) =
                 (!circuit.equal(ours, theirs), circuit.mux_word(arrive[0], ours, theirs));
-            let conflicts =
-                std::mem::replace(&mut search.solver.effort().conflicts, MEETING_CONFLICTS);
-            if search.solve(&[arrive[0], arrive[1], apart]) == Ok(false) {
+            if search.solve_within(&[arrive[0], arrive[1], apart], MEETING_CONFLICTS) == Ok(false) {
                 search.solver.require_any(&search.circuit, &[!arrive[0], !arrive[1], !apart]);
                 rests = [either.clone(), either];
             }
-            search.solver.effort().conflicts = conflicts;
         }
-        let had_same_room = old.room == new.room;
+        let (had_same_room, had_same_flags) = (old.room == new.room, old.flags() == new.flags());
         for ((parse, rest), _) in
             [&mut old, &mut new].into_iter().zip(rests).zip(step).filter(|(_, at)| at.is_some())
         {
@@ -95,6 +92,9 @@ pub(super) fn build<'a>(
         if lockstep {
             if had_same_room && (step.contains(&None) || ends_alike(search, &old, &new)) {
                 new.room.clone_from(&old.room);
+            }
+            if had_same_flags && !step.contains(&None) && goes_on_alike(search, &old, &new) {
+                new.flags_mut().into_iter().zip(old.flags()).for_each(|(new, old)| *new = old);
             }
             (new.rest, new.header) = (old.rest.clone(), old.header.clone());
         } else {
@@ -116,10 +116,23 @@ fn ends_alike(search: &mut Search, old: &Parse<'_>, new: &Parse<'_>) -> bool {
     });
     let differing: Vec<Bit> = differing.collect();
     let any = circuit.any(differing);
-    let conflicts = std::mem::replace(&mut search.solver.effort().conflicts, MEETING_CONFLICTS);
-    let are_alike = search.solve(&[any]) == Ok(false);
-    search.solver.effort().conflicts = conflicts;
-    are_alike
+    search.solve_within(&[any], MEETING_CONFLICTS) == Ok(false)
+}
+
+/// Whether the two are proved to have the same [flags](Parse::flags) after their last layers, for the
+/// packets that those record alike and give the same next header. If they can share their flags, the
+/// layers that follow are built from the same gates, and need no proof.
+fn goes_on_alike(search: &mut Search, old: &Parse<'_>, new: &Parse<'_>) -> bool {
+    let Some((ours, theirs)) = old.passes.last().zip(new.passes.last()) else { return true };
+    let circuit = &mut search.circuit;
+    let mut goal = vec![!circuit.equal(&old.flags(), &new.flags())];
+    for head in &ours.heads {
+        let Some(twin) = theirs.taking(&head.head.protocol) else { continue };
+        let parts_ways = head.next.differs(circuit, &twin.next);
+        goal.push(circuit.equal(&[head.recorded], &[twin.recorded]));
+        goal.push(!circuit.and(head.recorded, parts_ways));
+    }
+    search.solve_within(&goal, MEETING_CONFLICTS) == Ok(false)
 }
 
 /// Gives `new` the old parse's bits for what the two are proved to agree on. What follows is then
