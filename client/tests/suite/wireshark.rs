@@ -99,9 +99,11 @@ fn compare(site: &Site, spec: &str, fields: &[(&str, &str)]) -> usize {
         let ours: Vec<_> = line.split('\t').collect();
         let theirs = &theirs[ours[0].parse::<usize>().unwrap() - 1];
         // The library has no header for Cisco's metadata, and takes DNS on UDP port 53 alone.
+        // `tcp_options.p3` follows no tunnel.
         let lacks = |name| {
             theirs[0].contains(":cmd:ip") && name != "time" && name != "length"
                 || name == "dns_id" && !theirs[0].contains(":udp:dns")
+                || fields == OPTIONS && theirs[0].contains(":udp:")
         };
         for (&(name, their_name), &value) in fields.iter().zip(&ours[2..]) {
             if lacks(name) {

@@ -68,7 +68,7 @@ fn launch(target: &str, folder: &TempDir) -> (Running, UnixStream) {
     // A build may take longer than a server may take to listen.
     Ran::of(&mut run()).ok();
     let path = folder.path().join("core.sock");
-    let process = Running::server(run().arg(&path));
+    let process = Running::listening(run().arg(&path));
     let bench = UnixStream::connect(path).expect("the model listens");
     bench.set_read_timeout(Some(5 * PATIENCE)).expect("a socket takes a time limit");
     (process, bench)

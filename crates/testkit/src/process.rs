@@ -161,7 +161,7 @@ impl Running {
         running
     }
 
-    /// Starts `p3d` or `p3dev`, and waits only until it listens.
+    /// Starts a server, and waits only until it listens.
     #[track_caller]
     pub fn listening(command: &mut Command) -> Self {
         let mut running = Self::start(command);

@@ -151,8 +151,9 @@ fn full_agrees_with_tshark() {
                 theirs.get(layers.len()).filter(|_| parsed.status != Status::Truncated)
             {
                 assert_eq!(parsed.status, Status::Ok, "{at}");
+                // The library reads neither what an ICMP error quotes, nor DNS over TCP.
                 assert!(
-                    ours(&next.name).is_none() || last.starts_with("icmp"),
+                    ours(&next.name).is_none() || last.starts_with("icmp") || last == "tcp",
                     "{at}: stopped before {next:?}"
                 );
                 if !matches!(last, "tcp" | "udp" | "icmp" | "icmpv6" | "arp") && next.name != "data"
@@ -171,6 +172,6 @@ fn full_agrees_with_tshark() {
     assert!(compared[0] > 1000);
     assert_eq!(
         Vec::from_iter(not_followed).join(" "),
-        "cdp cmd eapol esp igmp llc lldp loop nhrp ospf ppp slow vrrp"
+        "ccp cdp cmd dtp eapol igmp lcp lldp loop nhrp ospf slow stp vrrp vtp"
     );
 }
