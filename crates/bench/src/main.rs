@@ -20,6 +20,9 @@ use clap::Parser;
 enum Benchmark {
     /// From a save to live on a separate device
     Save {
+        /// Of a layer that has two copies, in a spec of 37 layers
+        #[arg(long)]
+        copies: bool,
         /// While another spec is being built, which takes minutes
         #[arg(long)]
         busy: bool,
@@ -89,7 +92,7 @@ fn main() {
 
 async fn run(benchmark: Benchmark) {
     match benchmark {
-        Benchmark::Save { busy, xdp } => saves::save_to_live(busy, xdp).await,
+        Benchmark::Save { copies, busy, xdp } => saves::save_to_live(copies, busy, xdp).await,
         Benchmark::Kernel => kernel::all(),
         Benchmark::Crowd => builds::crowd(),
         Benchmark::Edit => builds::edit().await,

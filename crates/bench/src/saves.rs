@@ -1,6 +1,7 @@
 //! From a save to a device running it.
 
 use std::fs;
+use std::path::PathBuf;
 use std::sync::Arc;
 
 use notify::Watcher;
@@ -9,7 +10,7 @@ use p3_store::DiskBackend;
 use p3_store::backend::{Backend, Transaction};
 use p3_testkit::process::{Running, disk_use, memory};
 use p3_testkit::site::Site;
-use p3_testkit::wire;
+use p3_testkit::{root, wire};
 use tonic::transport::Channel;
 use tonic_health::pb::{HealthCheckRequest, health_client::HealthClient};
 
@@ -52,18 +53,27 @@ struct Rig {
     events: Events,
     daemon: Running,
     device: Running,
-    /// The text of the file that has `l4`.
-    layers: String,
+    /// The file that has `l4`, and its text.
+    edited: (PathBuf, String),
     site: Site,
 }
 
 impl Rig {
-    async fn new(device_flags: &str) -> Self {
-        let site = Site::with_examples();
-        // The other specs that share the library would be rebuilt too.
-        for other in ["specs/gtpu.p3", "specs/tcp_options.p3"] {
-            fs::remove_file(site.path(other)).unwrap();
-        }
+    /// With `copies`, the spec is the library's `full`, in which two layers are copies of `l4`. Without,
+    /// it is the `full` of the first release, which has each of its 21 layers written out.
+    async fn new(copies: bool, device_flags: &str) -> Self {
+        let (site, file) = if copies {
+            let site = Site::with_examples();
+            // The other specs that share the library would be rebuilt too.
+            for other in ["specs/gtpu.p3", "specs/tcp_options.p3"] {
+                fs::remove_file(site.path(other)).unwrap();
+            }
+            (site, "specs/lib/layers.p3")
+        } else {
+            let site = Site::with(&[]);
+            site.copy(&root().join("daemon/tests/fixtures/0.1.0/specs"), "specs");
+            (site, "specs/full.p3")
+        };
         let daemon = site.daemon("--settle 0");
         let device = Running::server(
             &mut site
@@ -71,14 +81,14 @@ impl Rig {
         );
         site.json(&format!("device add edge {}", device.address));
         site.json("follow full --device edge");
-        let layers = fs::read_to_string(site.path("specs/lib/layers.p3")).unwrap();
-        Self { events: Events::of(&daemon).await, daemon, device, layers, site }
+        let edited = (site.path(file), fs::read_to_string(site.path(file)).unwrap());
+        Self { events: Events::of(&daemon).await, daemon, device, edited, site }
     }
 
     /// Saves a change to `l4` that was never built before, and times its way to the device.
     async fn edit(&mut self, number: u32, times: &mut Samples) {
         let line = "mov tcp_flags, t.flags;";
-        let text = self.layers.replacen(
+        let text = self.edited.1.replacen(
             line,
             &format!("{line} if (t.sequence == {number}) set tcp_flags, 0; endif"),
             1,
@@ -88,7 +98,7 @@ impl Rig {
                 .then_some(())
         };
         let live = async {
-            fs::write(self.site.path("specs/lib/layers.p3"), text).unwrap();
+            fs::write(&self.edited.0, text).unwrap();
             self.events.until(is_live).await;
         };
         times.time(live).await;
@@ -99,12 +109,12 @@ impl Rig {
     }
 }
 
-pub async fn save_to_live(busy: bool, xdp: bool) {
+pub async fn save_to_live(copies: bool, busy: bool, xdp: bool) {
     if xdp {
         wire::wire();
         wire::ip("link set lo up");
     }
-    let mut rig = Rig::new(if xdp { "--backend xdp --interface near" } else { "" }).await;
+    let mut rig = Rig::new(copies, if xdp { "--backend xdp --interface near" } else { "" }).await;
     if busy {
         rig.site.save("slow.p3", &p3_testkit::specs::slow(250));
     }
@@ -123,7 +133,7 @@ pub async fn save_to_live(busy: bool, xdp: bool) {
         // The device makes machine code after the swap, which must not be counted into the floor.
         tokio::time::sleep(std::time::Duration::from_millis(10)).await;
         let saved = async {
-            fs::write(rig.site.path("floor/full.p3"), &rig.layers).unwrap();
+            fs::write(rig.site.path("floor/full.p3"), &rig.edited.1).unwrap();
             file_events.recv().await
         };
         event.time(saved).await;
@@ -146,7 +156,7 @@ pub async fn save_to_live(busy: bool, xdp: bool) {
 }
 
 pub async fn soak(edits: u32) {
-    let mut rig = Rig::new("").await;
+    let mut rig = Rig::new(false, "").await;
     println!("idle: {:.1} MB resident", megabytes(memory(rig.daemon.id(), "VmRSS")));
     for round in 0..edits / 2000 {
         let (mut most, mut times) = ([0; 4], Samples::default());
