@@ -44,15 +44,20 @@ pub fn all() {
     let xdp = Hook::Xdp { drop: Vec::new(), onward: Onward::Pass };
     let (full, folder) =
         (release(&root().join("examples/full.p3")), root().join("crates/bench/kernel"));
-    for (name, hook) in [("XDP", xdp.clone()), ("the flow dissector", Hook::FlowDissector)] {
+    let first_full = release(&root().join("daemon/tests/fixtures/0.1.0/specs/full.p3"));
+    for (name, release, hook) in [
+        ("full for XDP", &full, xdp.clone()),
+        ("full for the flow dissector", &full, Hook::FlowDissector),
+        ("the first release's full for XDP", &first_full, xdp.clone()),
+    ] {
         let (loader, mut times, mut instructions) = (loader(hook), Samples::default(), 0);
-        for _ in 0..21 {
+        for _ in 0..11 {
             let began = Instant::now();
-            instructions = loader.load(&full).unwrap().instructions();
+            instructions = loader.load(release).unwrap().instructions();
             times.add(began.elapsed());
         }
         println!(
-            "full for {name}: {instructions} instructions, made and verified in {:.1} ms",
+            "{name}: {instructions} instructions, made and verified in {:.1} ms",
             times.median()
         );
     }

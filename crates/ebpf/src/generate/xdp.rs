@@ -164,7 +164,7 @@ fn begin_probe(asm: &mut Assembler, homes: &Homes, inputs: usize, entrances: &[L
         asm.store(slot, VALUE);
     }
     asm.load(VALUE, TOTAL.at(PROBE_START, 4));
-    for (start, &entrance) in (0..).zip(entrances).skip(1) {
+    for (start, &entrance) in (0..).zip(entrances) {
         asm.jump_if(VALUE, Test::Equal, start, entrance);
     }
     asm.jump(entrances[0]);
