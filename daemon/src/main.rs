@@ -58,7 +58,7 @@ struct Daemon {
 
 impl Daemon {
     fn compiler(&self) -> Compiler {
-        Compiler::with_lints(self.lints.clone())
+        p3_p4::P4::default().added_to(Compiler::with_lints(self.lints.clone()))
     }
 }
 

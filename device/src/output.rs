@@ -113,11 +113,12 @@ fn open_whole(line: &mut Vec<u8>, answer: Answer<'_>, release: &Release, wholes:
         parsed: Option<Parsed>,
     }
     if let Wholes::Engine(results, templates) = wholes
+        && release.view().is_none()
         && let Some(result) = results.clone().nth(answer.place())
     {
         return templates.open(line, answer.number(), result);
     }
-    let parsed = wholes.public(answer.place(), release);
+    let parsed = wholes.public(answer, release);
     serde_json::to_writer(&mut *line, &Numbered { packet: answer.number(), parsed })
         .expect("a result always encodes");
     line.pop();

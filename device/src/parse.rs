@@ -48,7 +48,9 @@ pub(crate) fn parse(
     Ok(v1::ParseResponse {
         answers: query.map(answer).transpose()?,
         release: release.id().to_string(),
-        results: results.into_iter().map(Into::into).collect(),
+        results: (results.into_iter().zip(&packets))
+            .map(|(parsed, packet)| release.with_view(parsed, packet.data, packet.length).into())
+            .collect(),
         unknown_link_type: false,
     })
 }

@@ -139,14 +139,18 @@ impl Shadow {
             let mut results = [Vec::new(), Vec::new()];
             for ((program, setup), results) in self.sides.iter().zip(&mut results) {
                 let start = program.parser.start(setup)?;
-                results.extend(start.parse(some, &mut self.batch).map(|result| result.to_parsed()));
+                let parsed = start.parse(some, &mut self.batch).zip(some);
+                results.extend(parsed.map(|(result, packet)| {
+                    program.release().with_view(result.to_parsed(), packet, packet.len() as u32)
+                }));
             }
             // What is secret in either release is hidden in both results.
             for result in results.iter_mut().flatten() {
                 self.sides.iter().for_each(|(program, _)| program.release().hide_secrets(result));
             }
-            for (old, new) in results[0].iter().zip(&results[1]).filter(|(old, new)| old != new) {
-                let mut key = difference(old, new);
+            for mut key in
+                results[0].iter().zip(&results[1]).filter_map(|(old, new)| difference(old, new))
+            {
                 if self.found.len() >= MOST_KINDS && !self.found.contains_key(&key) {
                     key = (OTHER.to_owned(), "layers", key.2);
                 }
@@ -184,18 +188,28 @@ impl Drop for Shadow {
 const OTHER: &str = "the results differ in other ways";
 
 /// The words for the first difference between two results, its kind, and whether it does harm.
-fn difference(old: &Parsed, new: &Parsed) -> (String, &'static str, bool) {
-    let aspect = Aspect::first(old, new);
+fn difference(old: &Parsed, new: &Parsed) -> Option<(String, &'static str, bool)> {
+    let (aspect, views) = (Aspect::first(old, new), old.view.as_ref().zip(new.view.as_ref()));
+    // The layers of two P4 parsers may differ where their results do not.
+    if old == new || aspect.is_none() && views.is_some() {
+        return None;
+    }
     let message = aspect.and_then(|aspect| match aspect {
         Aspect::Register { layer, header, register } => {
             Some(format!("for `{header}`, the register `{layer}.{register}` differs"))
         }
+        Aspect::Value([path, _]) => Some(format!("`{path}` differs")),
         _ => aspect.describe(old, new),
     });
     let times =
         |parsed: &Parsed, header| parsed.layers.iter().filter(|it| it.header == header).count();
-    let mut headers = old.layers.iter().map(|layer| layer.header.as_str());
-    let loses_a_header = headers.any(|header| times(new, header) < times(old, header));
+    let loses_a_header = match views {
+        Some((old, new)) => old.headers.iter().any(|(header, _)| !new.has(header)),
+        None => old
+            .layers
+            .iter()
+            .any(|layer| times(new, layer.header.as_str()) < times(old, layer.header.as_str())),
+    };
     let is_harmful = loses_a_header || old.status == Status::Ok && new.status != Status::Ok;
-    (message.unwrap_or(OTHER.to_owned()), aspect.map_or("layers", Aspect::kind), is_harmful)
+    Some((message.unwrap_or(OTHER.to_owned()), aspect.map_or("layers", Aspect::kind), is_harmful))
 }

@@ -84,7 +84,7 @@ impl Watcher for Tap {
             accounted = answer.place() + 1;
             room.send(v1::TapSample {
                 release: release.id().to_string(),
-                result: wholes.public(answer.place(), release).map(Into::into),
+                result: wholes.public(answer, release).map(Into::into),
                 skipped: self.skipped.swap(0, Ordering::Relaxed) + passed_over,
                 answer: self
                     .query

@@ -10,7 +10,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 use p3_capture::Packet;
 use p3_engine::{Parser, Results};
-use p3_query::{Answers, Names, Prepared, Query, QueryError, Scope, WholeJson, Work};
+use p3_query::{Answer, Answers, Names, Prepared, Query, QueryError, Scope, WholeJson, Work};
 use p3_tables::{Parsed, Release, Setup};
 
 /// Something that is shown the packets that meet its query.
@@ -57,14 +57,15 @@ impl<'a> Shown<'a> {
 }
 
 impl Wholes<'_> {
-    /// The result at `place`, less the secrets of `release`.
-    pub fn public(&self, place: usize, release: &Release) -> Option<Parsed> {
+    /// The result for the packet of `answer`, less the secrets of `release`.
+    pub fn public(&self, answer: Answer<'_>, release: &Release) -> Option<Parsed> {
+        let (place, packet) = (answer.place(), answer.packet());
         let mut parsed = match self {
             Self::Engine(results, _) => results.clone().nth(place)?.to_parsed(),
             Self::Named(results) => results.get(place)?.clone(),
         };
         release.hide_secrets(&mut parsed);
-        Some(parsed)
+        Some(release.with_view(parsed, packet.data, packet.length))
     }
 }
 

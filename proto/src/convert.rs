@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use p3_tables::view::{Viewed, field_name};
 use p3_tables::{Bytes, Parsed, ParsedLayer, RegisterValue, Setup, SetupError, Status};
 
 use crate::v1;
@@ -49,6 +50,34 @@ impl v1::ParseRequest {
     }
 }
 
+fn view_to(view: Viewed) -> v1::P4Result {
+    let header = |(name, fields): (String, Vec<(String, String)>)| {
+        let field = |(path, value): (String, _)| v1::P4Value {
+            name: field_name(&name, &path).to_owned(),
+            value,
+        };
+        v1::P4Header { fields: fields.into_iter().map(field).collect(), name }
+    };
+    let values = view.values.into_iter().map(|(name, value)| v1::P4Value { name, value });
+    v1::P4Result {
+        error: view.error,
+        headers: view.headers.into_iter().map(header).collect(),
+        values: values.collect(),
+    }
+}
+
+fn view_from(result: v1::P4Result, parsed: &Parsed) -> Viewed {
+    let mut view = Viewed::new(parsed.status, &result.error, parsed.offset);
+    for v1::P4Header { name, fields } in result.headers {
+        view.add_header(&name);
+        fields
+            .into_iter()
+            .for_each(|field| view.add_field(&format!("{name}.{}", field.name), field.value));
+    }
+    view.values.extend(result.values.into_iter().map(|own| (own.name, own.value)));
+    view
+}
+
 impl From<Parsed> for v1::ParseResult {
     fn from(parsed: Parsed) -> Self {
         let status = match parsed.status {
@@ -73,6 +102,7 @@ impl From<Parsed> for v1::ParseResult {
             offset: parsed.offset.0,
             next_header: parsed.next_header.unwrap_or_default(),
             layers: parsed.layers.into_iter().map(layer).collect(),
+            p4: parsed.view.map(|view| view_to(*view)),
         }
     }
 }
@@ -105,6 +135,7 @@ impl TryFrom<v1::ParseResult> for Parsed {
                 .map_err(|e| tonic::Status::internal(e.to_string()))?;
             parsed.layers.push(named);
         }
+        parsed.view = result.p4.map(|view| view_from(view, &parsed).into());
         Ok(parsed)
     }
 }

@@ -4,23 +4,22 @@ use std::sync::Arc;
 
 use p3_tables::model::{Cell, Register};
 use p3_tables::{Annex, Digest, Manifest, Release};
-use rayon::prelude::*;
-use rustc_hash::FxHashMap;
 use serde::Serialize;
 
 use crate::cache::LayerCache;
-use crate::codec::{decode, encode};
-use crate::compile::compile;
+use crate::compile::{compile, compile_checked};
 use crate::compiled::{BuiltLayer, Compiled};
-use crate::finding::Site;
-use crate::input::LayerInput;
+use crate::finding::{Finding, Site};
+use crate::front::{CheckedLayer, CheckedSpec, FrontEnd, Reading, Sites};
+use crate::input::{Dependency, Reads};
 use crate::load::{ChunkMemo, Loaded};
+use crate::memory::{Keeping, Memory, Wanted};
 use crate::reach::{self, Contexts};
 use crate::report::Report;
 use crate::spec::Spec;
 use crate::syntax::ast::Name;
 use crate::{
-    Code, Diagnostic, Lints, Place, Program, Severity, SourceFile, Sources, secrets, show,
+    Code, Diagnostic, Level, Lints, Place, Program, Severity, SourceFile, Sources, secrets, show,
 };
 
 /// Whether a build had to compile a layer.
@@ -57,8 +56,8 @@ impl LayerReport {
 #[derive(Debug, Default)]
 pub struct Compiler {
     chunks: ChunkMemo,
-    /// Each layer's last result. They outlast a build that fails before it gets to them.
-    layers: FxHashMap<Name, Arc<Compiled>>,
+    memory: Memory,
+    front_end: Option<Arc<dyn FrontEnd>>,
     contexts: Contexts,
     lints: Lints,
 }
@@ -73,6 +72,12 @@ impl Compiler {
     /// and give way to those at a line.
     pub fn with_lints(lints: Lints) -> Self {
         Self { lints, ..Self::default() }
+    }
+
+    /// Itself, with another language's front end for the files that that takes.
+    #[doc(hidden)]
+    pub fn with_front_end(self, front_end: Arc<dyn FrontEnd>) -> Self {
+        Self { front_end: Some(front_end), ..self }
     }
 
     /// Builds the file that `sources` calls `root`.
@@ -91,147 +96,184 @@ impl Compiler {
     }
 
     fn run(&mut self, root: &str, sources: &dyn Sources, cache: Option<&dyn LayerCache>) -> Build {
+        let keeping = Keeping::new(root, cache);
+        match self.front_end.as_ref().filter(|front_end| front_end.takes(root)) {
+            Some(front_end) => self.run_checked(root, front_end.read(root, sources), keeping),
+            None => self.run_p3(root, sources, keeping),
+        }
+    }
+
+    fn run_p3(&mut self, root: &str, sources: &dyn Sources, keeping: Keeping<'_>) -> Build {
         let mut loaded = Loaded::new(root, sources, &self.chunks);
         let chunks = std::mem::take(&mut loaded.chunks);
         let mut report = Report::new(&loaded, &self.lints);
         let spec = Spec::new(&loaded, &mut report);
-        // Under this key stand the layers of this spec's last build, so that after a restart the
-        // first build can still say what changed.
-        let history = Digest::of(format!("last build of {root}").as_bytes());
-        if let Some(cache) = cache.filter(|_| self.layers.is_empty()) {
-            let last: Vec<(Name, Digest)> =
-                cache.get(history).and_then(|v| decode(&v)).unwrap_or_default();
-            let load = |(name, key)| Some((name, Arc::new(Compiled::load(key, cache)?)));
-            self.layers = last.into_par_iter().filter_map(load).collect();
-        }
-        let (layers, reports): (Vec<_>, Vec<_>) = self.layers(&spec, cache).into_iter().unzip();
+        let inputs: Vec<_> = (0..spec.layers.len()).map(|place| spec.input(place)).collect();
+        let wanted = spec.layers.iter().zip(&inputs).map(|(layer, input)| Wanted {
+            name: &layer.name,
+            reads: &input.reads,
+            broken: input.broken,
+        });
+        let wanted: Vec<_> = wanted.collect();
+        let (compiled, reports) =
+            self.memory.obtain(&wanted, keeping, |place, key| compile(key, &inputs[place]));
+        let built =
+            |place: usize| BuiltLayer::new(&spec, place, &inputs[place], compiled[place].clone());
+        let layers: Vec<_> = (0..compiled.len()).map(built).collect();
         for (place, layer) in layers.iter().enumerate() {
             layer.report(&spec, place, &mut report);
         }
         if !spec.guessed {
             secrets::check(&spec, &layers, &mut report);
-            if layers.iter().all(|layer| layer.compiled.tables.is_some()) && !report.is_broken() {
+            if compiled.iter().all(|layer| layer.tables.is_some()) && !report.is_broken() {
                 reach::warn(&spec, &layers, &mut self.contexts, &mut report);
             }
         }
-        let release = (!spec.guessed && !report.has_errors()).then(|| link(&spec, &layers));
-        let release = release.and_then(|linked| {
-            let failure = |error: p3_tables::InvalidTables| {
-                report.push(Diagnostic::new(
-                    Severity::Error,
-                    Code::NoTable,
-                    error.to_string(),
-                    Place::new(root, 1, 1),
-                ));
-            };
-            linked.map(Arc::new).map_err(failure).ok()
-        });
+        let release = (!spec.guessed && !report.has_errors())
+            .then(|| link(root, manifest(&spec, &compiled), &wanted, &compiled));
+        let release = release.and_then(|linked| linked.map_err(|error| report.push(*error)).ok());
         if !spec.guessed {
             self.chunks = chunks;
-            self.remember(&spec, &layers, history, cache);
+            self.memory.remember(&wanted, &compiled, keeping);
         }
-        let cache_keys = layers.iter().map(|layer| layer.compiled.key).chain([history]).collect();
-        let (is_library, diagnostics) = (spec.is_library, report.finish());
-        let is_library = is_library && !loaded.files.is_empty();
+        let (is_library, diagnostics) =
+            (spec.is_library && !loaded.files.is_empty(), report.finish());
+        let cache_keys = cache_keys(&compiled, keeping);
         Build { is_library, diagnostics, reports, release, layers, cache_keys, files: loaded.files }
     }
 
-    fn layers(
-        &self,
-        spec: &Spec<'_>,
-        cache: Option<&dyn LayerCache>,
-    ) -> Vec<(BuiltLayer, LayerReport)> {
-        let inputs: Vec<_> = (0..spec.layers.len()).map(|place| spec.input(place)).collect();
-        let keys: Vec<Digest> = inputs.iter().map(|input| input.reads.key()).collect();
-        let last = |place: usize| self.layers.get(&spec.layers[place].name);
-        let unchanged = |place: usize| {
-            last(place).filter(|last| last.key == keys[place] && !inputs[place].broken)
+    /// Builds what another front end has read.
+    fn run_checked(
+        &mut self,
+        root: &str,
+        Reading { files, diagnostics, checked }: Reading,
+        keeping: Keeping<'_>,
+    ) -> Build {
+        let diagnostics =
+            diagnostics.into_iter().filter_map(|found| self.at_its_level(found)).collect();
+        let (reports, layers) = Default::default();
+        let mut build = Build {
+            is_library: false,
+            diagnostics,
+            reports,
+            release: None,
+            layers,
+            cache_keys: Vec::new(),
+            files,
         };
-
-        // Copies of a layer mostly share a key, and are then found or compiled once.
-        let mut needed: FxHashMap<Digest, &LayerInput<'_>> = FxHashMap::default();
-        for place in (0..inputs.len()).filter(|&place| unchanged(place).is_none()) {
-            needed.entry(keys[place]).or_insert(&inputs[place]);
+        let Some(CheckedSpec { register_file, protocols, inputs, layers, view }) = checked else {
+            return build;
+        };
+        let reads_of = |layer: &CheckedLayer| {
+            let mut reads = Reads::new();
+            reads.add(Dependency::Checked, &layer.typed);
+            reads
+        };
+        let reads: Vec<Reads> = layers.iter().map(reads_of).collect();
+        let wanted: Vec<_> = layers
+            .iter()
+            .zip(&reads)
+            .map(|(layer, reads)| Wanted { name: &layer.name, reads, broken: false })
+            .collect();
+        let compile = |place: usize, key| {
+            compile_checked(
+                (key, &reads[place]),
+                Some(&layers[place].typed),
+                Vec::new(),
+                Sites::nth(0),
+            )
+        };
+        let compiled;
+        (compiled, build.reports) = self.memory.obtain(&wanted, keeping, compile);
+        self.memory.remember(&wanted, &compiled, keeping);
+        for (layer, compiled) in layers.iter().zip(&compiled) {
+            // Their help is in P3's terms, and is left out.
+            build.diagnostics.extend(compiled.summary.findings.iter().filter_map(
+                |Finding { code, site, message, .. }| {
+                    Some(Diagnostic::new(code.severity(), code, message, layer.sites.place(*site)?))
+                },
+            ));
         }
-        let obtain = |(key, input): (Digest, &LayerInput<'_>)| {
-            let cache = if input.broken { None } else { cache };
-            if let Some(found) = cache.and_then(|cache| Compiled::load(key, cache)) {
-                return (key, (Arc::new(found), LayerOutcome::Cached));
-            }
-            let compiled = compile(key, input);
-            cache.into_iter().for_each(|cache| compiled.store(cache));
-            (key, (Arc::new(compiled), LayerOutcome::Compiled))
-        };
-        let obtained: FxHashMap<_, _> =
-            Vec::from_iter(needed).into_par_iter().map(obtain).collect();
-
-        let build = |(place, input): (usize, &LayerInput<'_>)| {
-            let (compiled, result) = match unchanged(place) {
-                Some(last) => (last.clone(), LayerOutcome::Cached),
-                None => obtained[&keys[place]].clone(),
+        if !build.diagnostics.iter().any(Diagnostic::is_error) {
+            let manifest = Manifest {
+                register_file,
+                protocols,
+                inputs,
+                layers: Vec::new(),
+                secrets: Vec::new(),
             };
-            let reason = match (result, last(place)) {
-                _ if unchanged(place).is_some() => "unchanged".to_owned(),
-                (LayerOutcome::Cached, _) => "built before".to_owned(),
-                (_, Some(last)) if last.key != keys[place] => {
-                    input.reads.change_since(&last.summary.reads)
-                }
-                (_, Some(_)) => "the spec has errors".to_owned(),
-                (_, None) => "first build".to_owned(),
-            };
-            let report = LayerReport::new(spec.layers[place].name.as_str(), result, reason);
-            (BuiltLayer::new(spec, place, input, compiled), report)
-        };
-        inputs.iter().enumerate().map(build).collect()
+            let mut annex = Annex::default();
+            annex.view = Some(view);
+            build.release = link(root, (manifest, annex), &wanted, &compiled)
+                .map_err(|error| build.diagnostics.push(*error))
+                .ok();
+        }
+        build.cache_keys = cache_keys(&compiled, keeping);
+        build.layers = layers
+            .into_iter()
+            .zip(compiled)
+            .map(|(layer, compiled)| BuiltLayer::of_sites(layer.sites, compiled))
+            .collect();
+        build
     }
 
-    fn remember(
-        &mut self,
-        spec: &Spec<'_>,
-        layers: &[BuiltLayer],
-        history: Digest,
-        cache: Option<&dyn LayerCache>,
-    ) {
-        let mut before = std::mem::take(&mut self.layers);
-        let mut changed = before.len() != layers.len();
-        for (layer, built) in spec.layers.iter().zip(layers) {
-            let last = before.remove(&layer.name);
-            changed |= last.as_ref().is_none_or(|last| last.key != built.compiled.key);
-            let newest = if built.broken { last } else { Some(built.compiled.clone()) };
-            self.layers.extend(newest.map(|compiled| (layer.name.clone(), compiled)));
-        }
-        if let Some(cache) = cache.filter(|_| changed) {
-            let keys: Vec<_> = self.layers.iter().map(|(name, layer)| (name, layer.key)).collect();
-            cache.put(history, &encode(&keys));
+    /// `found` at the level that the lints give its code; `None` if they hide it.
+    fn at_its_level(&self, found: Diagnostic) -> Option<Diagnostic> {
+        match Code::find(&found.code)
+            .filter(|_| !found.is_error())
+            .map(|code| self.lints.apply(code, Level::Warn))
+        {
+            Some(Level::Allow) => None,
+            Some(Level::Deny) => Some(Diagnostic { severity: Severity::Error, ..found }),
+            Some(Level::Warn) | None => Some(found),
         }
     }
 }
 
-fn link(spec: &Spec<'_>, layers: &[BuiltLayer]) -> Result<Release, p3_tables::InvalidTables> {
-    let tables: Vec<_> = layers.iter().filter_map(|layer| layer.compiled.tables.clone()).collect();
-    let digest = |layer: &BuiltLayer| {
-        layer.compiled.tables.as_ref().map_or(layer.compiled.key, |t| t.digest())
-    };
+fn cache_keys(layers: &[Arc<Compiled>], keeping: Keeping<'_>) -> Vec<Digest> {
+    layers.iter().map(|layer| layer.key).chain([keeping.history]).collect()
+}
+
+/// A spec's manifest, with no layers yet, and its annex.
+fn manifest(spec: &Spec<'_>, layers: &[Arc<Compiled>]) -> (Manifest, Annex) {
     let input =
         |(name, bits): &(Name, _)| Some(Register { name: name.to_string(), bits: (*bits)? });
     let manifest = Manifest {
         register_file: spec.register_file,
         protocols: spec.pset.iter().map(|name| name.to_string()).collect(),
         inputs: spec.inputs.declared.iter().filter_map(input).collect(),
-        layers: spec
-            .layers
-            .iter()
-            .zip(layers)
-            .map(|(l, built)| (l.name.to_string(), digest(built)))
-            .collect(),
+        layers: Vec::new(),
         secrets: secrets::names(spec),
     };
     let mut annex = Annex::default();
     annex.links =
         spec.links.iter().map(|(link_type, header)| (*link_type, header.to_string())).collect();
-    let models = layers.iter().map(|layer| &layer.compiled.summary.models);
-    annex.formats = show::formats(tables.iter().map(|layer| layer.tables()).zip(models));
-    Release::link_with(manifest, annex, tables)
+    let tables = layers
+        .iter()
+        .filter_map(|layer| Some((layer.tables.as_ref()?.tables(), &layer.summary.models)));
+    annex.formats = show::formats(tables);
+    (manifest, annex)
+}
+
+/// Lists `layers` in the manifest, and links them. A failure is an error at the top of `root`.
+fn link(
+    root: &str,
+    (mut manifest, annex): (Manifest, Annex),
+    wanted: &[Wanted<'_>],
+    layers: &[Arc<Compiled>],
+) -> Result<Arc<Release>, Box<Diagnostic>> {
+    let digest =
+        |layer: &Compiled| layer.tables.as_ref().map_or(layer.key, |tables| tables.digest());
+    manifest.layers = wanted
+        .iter()
+        .zip(layers)
+        .map(|(own, layer)| (own.name.to_owned(), digest(layer)))
+        .collect();
+    let tables = layers.iter().filter_map(|layer| layer.tables.clone()).collect();
+    Release::link_with(manifest, annex, tables).map(Arc::new).map_err(|error| {
+        Diagnostic::new(Severity::Error, Code::NoTable, error.to_string(), Place::new(root, 1, 1))
+            .into()
+    })
 }
 
 /// What came of building a file.
@@ -295,7 +337,7 @@ impl Build {
     pub fn row_sources(&self, place: usize, cell: Cell) -> Vec<Vec<Place>> {
         let Some(layer) = self.layers.get(place) else { return Vec::new() };
         let trails = layer.compiled.trails();
-        let source = |site: &Site| Some(layer.origin(*site)?.place(site.span));
+        let source = |site: &Site| layer.place(*site);
         trails[cell.index()].iter().map(|trail| trail.iter().filter_map(source).collect()).collect()
     }
 }

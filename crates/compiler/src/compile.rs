@@ -7,7 +7,7 @@ use p3_tables::{Digest, Layer};
 use crate::codec::encode;
 use crate::compiled::{Compiled, Summary};
 use crate::finding::{Finding, Trails};
-use crate::input::LayerInput;
+use crate::input::{LayerInput, Reads};
 use crate::prove::Proof;
 use crate::prove::examine::Examined;
 use crate::syntax::ast::Span;
@@ -15,9 +15,19 @@ use crate::{check, lower, show, typed};
 
 /// Compiles the layer that `input` describes and `key` names. Errors are findings in the result.
 pub(crate) fn compile(key: Digest, input: &LayerInput<'_>) -> Compiled {
-    let (typed, mut findings) = check::layer::check(input);
-    let name = input.body.name.span;
-    let proved = typed.as_ref().and_then(|typed| {
+    let (typed, findings) = check::layer::check(input);
+    compile_checked((key, &input.reads), typed.as_ref(), findings, input.body.name.span)
+}
+
+/// Takes a layer on from its typed tree, which it lacks if checking it gave an error among `findings`.
+/// An error about the layer as a whole points at `name`.
+pub(crate) fn compile_checked(
+    (key, reads): (Digest, &Reads),
+    typed: Option<&typed::Layer>,
+    mut findings: Vec<Finding>,
+    name: Span,
+) -> Compiled {
+    let proved = typed.and_then(|typed| {
         let lowered = lower::lower(typed, name, &mut findings)?;
         shrink_and_prove(typed, lowered, name).map_err(|finding| findings.push(*finding)).ok()
     });
@@ -25,12 +35,12 @@ pub(crate) fn compile(key: Digest, input: &LayerInput<'_>) -> Compiled {
         Some((tables, trails, examined)) => (Some(tables), Some(trails), examined),
         None => Default::default(),
     };
-    let models = typed.as_ref().map(show::models).unwrap_or_default();
+    let models = typed.map(show::models).unwrap_or_default();
     Compiled {
         key,
-        summary: Summary { reads: input.reads.clone(), findings, examined, models },
+        summary: Summary { reads: reads.clone(), findings, examined, models },
         tables: tables.map(Arc::new),
-        typed: typed.as_ref().map(encode).unwrap_or_default(),
+        typed: typed.map(encode).unwrap_or_default(),
         trails: trails.as_ref().map(encode).unwrap_or_default(),
     }
 }

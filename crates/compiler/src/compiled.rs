@@ -7,13 +7,14 @@ use serde::{Deserialize, Serialize};
 
 use crate::codec::decode;
 use crate::finding::{Finding, Origin, Site, Trails};
+use crate::front::Sites;
 use crate::input::{LayerInput, Reads};
 use crate::load::Located;
 use crate::prove::examine::Examined;
 use crate::report::{Hints, Report};
 use crate::show::Models;
 use crate::spec::Spec;
-use crate::typed;
+use crate::{Place, typed};
 
 /// One layer's result. It holds no line numbers, so it can be cached and shared between specs.
 #[derive(Debug)]
@@ -54,14 +55,14 @@ impl Compiled {
 #[derive(Debug)]
 pub(crate) struct BuiltLayer {
     pub compiled: Arc<Compiled>,
-    /// Whether part of its text is missing for a syntax error.
-    pub broken: bool,
     /// Its own declaration.
     pub at: Option<Located>,
     /// For each line of instances, the declaration of its protocol.
     pub protocols: Vec<Option<Located>>,
     /// The definitions that it calls, in order of name.
     pub definitions: Vec<Located>,
+    /// In the place of all those, if another front end made it.
+    sites: Sites,
 }
 
 impl BuiltLayer {
@@ -78,11 +79,21 @@ impl BuiltLayer {
             input.definitions.iter().filter_map(|own| spec.definitions.get(&own.name.name));
         Self {
             compiled,
-            broken: input.broken,
+            sites: Sites::default(),
             at: spec.layers[place].body.map(|(at, _)| at.clone()),
             protocols: protocols.map(|protocol| protocol.map(|found| found.at.clone())).collect(),
             definitions: definitions.map(|definition| definition.at.clone()).collect(),
         }
+    }
+
+    /// A layer of another front end's, whose statements stand at `sites`.
+    pub fn of_sites(sites: Sites, compiled: Arc<Compiled>) -> Self {
+        Self { compiled, at: None, protocols: Vec::new(), definitions: Vec::new(), sites }
+    }
+
+    /// Where `site` stands today.
+    pub fn place(&self, site: Site) -> Option<Place> {
+        self.origin(site).map(|at| at.place(site.span)).or_else(|| self.sites.place(site))
     }
 
     /// The protocols of its heads, if it has tables.

@@ -70,6 +70,8 @@ codes! {
     BadCase "E0026" "A file of test cases cannot be read.",
     CaseFails "E0027" "A test case does not get the result that it expects.",
     BadCall "E0028" "A call does not suit its definition.",
+    Preprocessor "E0029" "A directive or a macro of a P4 program is wrong.",
+    BadFlags "E0030" "A P4 program's flags are wrong.",
     FixedComparison "W0001" "A comparison can never hold, or always holds.",
     RoundedSize "W0002" "A protocol's fields do not fill whole bytes.",
     UnnamedHead "W0003" "No earlier layer names a head as `next_header`.",
@@ -80,6 +82,7 @@ codes! {
     UnknownWarning "W0008" "A comment allows or denies a warning that does not exist.",
     HiddenHead "W0009" "An instance of the entry layer lies behind the first, but looks like a second head.",
     LeadingZero "W0010" "A number starts with 0, and is decimal all the same.",
+    UnboundedLoop "W0011" "A P4 parser has a loop with no stated bound.",
 }
 
 impl Code {

@@ -19,10 +19,11 @@ pub(crate) enum Origin {
     Definition(u32),
 }
 
+/// Where a statement stands, in terms that outlast an edit elsewhere.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
-pub(crate) struct Site {
-    pub origin: Origin,
-    pub span: Span,
+pub struct Site {
+    pub(crate) origin: Origin,
+    pub(crate) span: Span,
 }
 
 impl From<Span> for Site {
@@ -86,10 +87,7 @@ impl Finding {
 }
 
 /// The candidate that `name` is most likely a slip for. Ties go to the first in the alphabet.
-pub(crate) fn nearest<'a>(
-    name: &str,
-    candidates: impl IntoIterator<Item = &'a str>,
-) -> Option<&'a str> {
+pub fn nearest<'a>(name: &str, candidates: impl IntoIterator<Item = &'a str>) -> Option<&'a str> {
     /// Edit distance is quadratic, and nobody types a longer name.
     const LONGEST: usize = 64;
     /// Keeps a spec with very many names and very many slips from taking minutes.

@@ -14,6 +14,8 @@ use crate::codec::encode;
 use crate::declared::{Constants, Layout, Registers};
 use crate::syntax::ast::{self, Name};
 
+const COMPILER: &str = concat!(env!("CARGO_PKG_VERSION"), " ", env!("P3_COMPILER_FINGERPRINT"));
+
 /// Something that a layer reads.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub(crate) enum Dependency {
@@ -27,6 +29,8 @@ pub(crate) enum Dependency {
     Previous(Name),
     Listed(Name),
     HasPset,
+    /// The whole typed tree, from another front end.
+    Checked,
 }
 
 impl fmt::Display for Dependency {
@@ -42,6 +46,7 @@ impl fmt::Display for Dependency {
             Self::Previous(name) => write!(f, "register {name} of the previous layer"),
             Self::Listed(name) => write!(f, "pset's listing of {name}"),
             Self::HasPset => write!(f, "pset"),
+            Self::Checked => write!(f, "its states"),
         }
     }
 }
@@ -51,6 +56,13 @@ impl fmt::Display for Dependency {
 pub(crate) struct Reads(BTreeMap<Dependency, Vec<u8>>);
 
 impl Reads {
+    /// What every layer reads: the compiler itself.
+    pub fn new() -> Self {
+        let mut reads = Self::default();
+        reads.add(Dependency::Compiler, &COMPILER);
+        reads
+    }
+
     pub fn add(&mut self, dependency: Dependency, value: &impl Serialize) {
         self.0.entry(dependency).or_default().extend(encode(value));
     }

@@ -33,6 +33,9 @@ mod diagnostic;
 mod directives;
 mod finding;
 mod format;
+// For the P4 front end, and no part of the promised interface.
+#[doc(hidden)]
+pub mod front;
 mod input;
 mod interpret;
 mod keyed;
@@ -43,6 +46,7 @@ pub mod limits;
 mod lints;
 mod load;
 mod lower;
+mod memory;
 mod outline;
 mod prove;
 mod reach;
@@ -53,7 +57,9 @@ mod show;
 mod source;
 mod spec;
 mod syntax;
-mod typed;
+#[doc(hidden)]
+#[allow(missing_docs, reason = "it is public only for `front`")]
+pub mod typed;
 
 pub use build::{Build, Compiler, LayerOutcome, LayerReport};
 pub use cache::LayerCache;

@@ -2,19 +2,20 @@
 //! token to its line.
 
 use std::ops::Range;
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
 
 use p3_tables::Digest;
 use rayon::prelude::*;
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use crate::directives::Directives;
+use crate::source::SourceText;
 use crate::syntax::ast::{Declaration, Item, Name, Span};
 use crate::syntax::lexer::Kind;
 use crate::syntax::{self, Chunk, SyntaxError};
 use crate::{
-    Code, Diagnostic, Excerpt, Lints, MemorySources, Place, Severity, SourceError, SourceFile,
-    Sources, import_path, library, limits,
+    Code, Diagnostic, Lints, MemorySources, Place, Severity, SourceError, SourceFile, Sources,
+    import_path, library, limits,
 };
 
 /// Parsed chunks, by the hash of their text.
@@ -22,36 +23,9 @@ pub(crate) type ChunkMemo = FxHashMap<Digest, Arc<Chunk>>;
 
 #[derive(Debug)]
 pub(crate) struct File {
-    name: String,
-    text: String,
+    source: SourceText,
     pub is_root: bool,
     pub directives: Directives,
-    line_starts: OnceLock<Vec<usize>>,
-}
-
-impl File {
-    fn place(&self, bytes: Range<usize>) -> Place {
-        /// Characters of a line shown on each side of a place, and of the place itself.
-        const SHOWN: usize = 120;
-        let starts = self.line_starts.get_or_init(|| {
-            let ends = memchr::memchr_iter(b'\n', self.text.as_bytes());
-            [0].into_iter().chain(ends.map(|end| end + 1)).collect()
-        });
-        let line = starts.partition_point(|&start| start <= bytes.start);
-        let line_end = starts.get(line).map_or(self.text.len(), |next| next - 1);
-        let before = &self.text[starts[line - 1]..bytes.start];
-        let (marked, after) =
-            self.text[bytes.start..line_end].split_at(bytes.end.min(line_end) - bytes.start);
-        let column = before.chars().count();
-        let cut = before.char_indices().rev().nth(SHOWN - 1).map_or(0, |(at, _)| at);
-        let mut place = Place::new(&self.name, line as u32, column as u32 + 1);
-        place.excerpt = Excerpt {
-            before: before[cut..].to_owned(),
-            marked: marked.chars().take(SHOWN).collect(),
-            after: after.chars().take(if marked.len() > SHOWN { 0 } else { SHOWN }).collect(),
-        };
-        place
-    }
 }
 
 /// A declaration, and where it stands today.
@@ -76,7 +50,7 @@ impl Located {
         let tokens = &self.chunk.tokens[self.declaration().first_token..];
         let token = |index: u32| tokens[(index as usize).min(tokens.len() - 1)].bytes();
         let bytes = token(span.first).start..token(span.last).end;
-        self.file.place(self.chunk_start + bytes.start..self.chunk_start + bytes.end)
+        self.file.source.place(self.chunk_start + bytes.start..self.chunk_start + bytes.end)
     }
 }
 
@@ -185,20 +159,21 @@ impl Loader<'_> {
         if memchr::memchr(0, &text.as_bytes()[..text.len().min(512)]).is_some() {
             return self.refuse(Code::Unreadable, format!("{name} is not text"), named_at());
         }
-        let (directives, line_starts) = (Directives::of(&text), OnceLock::new());
-        let file = Arc::new(File { name, text, is_root: depth == 0, directives, line_starts });
+        let (directives, source) = (Directives::of(&text), SourceText::new(name, text));
+        let file = Arc::new(File { source, is_root: depth == 0, directives });
         if file.is_root {
             self.loaded.lints.clone_from(&file.directives.top);
         }
         // It may be prose, or the code of a later version, so it stops no build.
         let unknown = file.directives.unknown.iter().take(limits::DIAGNOSTICS);
         self.loaded.diagnostics.extend(unknown.map(|(bytes, why)| {
-            let (code, place) = (Code::UnknownWarning, file.place(bytes.clone()));
+            let (code, place) = (Code::UnknownWarning, file.source.place(bytes.clone()));
             Diagnostic::new(code.severity(), code, why.to_string(), place)
         }));
         let declarations = self.parse(&file);
         if depth > 0 && declarations.iter().any(|found| found.item().parameter().is_some()) {
-            let message = format!("{} is a spec, and only a library can be imported", file.name);
+            let message =
+                format!("{} is a spec, and only a library can be imported", file.source.name);
             return self.refuse(Code::Unreadable, message, named_at());
         }
         for declaration in declarations {
@@ -206,7 +181,7 @@ impl Loader<'_> {
             if let Item::Import(import) = declaration.item()
                 && self.follows_imports
             {
-                let beside = if import.is_built_in { library::FOLDER } else { &file.name };
+                let beside = if import.is_built_in { library::FOLDER } else { &file.source.name };
                 let named_at = || declaration.place(import.span);
                 self.file(
                     &import_path(beside, &import.path),
@@ -221,10 +196,10 @@ impl Loader<'_> {
     fn parse(&mut self, file: &Arc<File>) -> Vec<Located> {
         /// Less text than this is not worth waking another thread for.
         const PARALLEL_FROM: usize = 32 << 10;
-        let ranges = syntax::chunks(&file.text);
-        let together = if file.text.len() < PARALLEL_FROM { usize::MAX } else { 1 };
+        let ranges = syntax::chunks(&file.source.text);
+        let together = if file.source.text.len() < PARALLEL_FROM { usize::MAX } else { 1 };
         let parse = |range: Range<usize>| {
-            let text = &file.text[range.clone()];
+            let text = &file.source.text[range.clone()];
             let digest = Digest::of(text.as_bytes());
             let chunk =
                 self.memo.get(&digest).cloned().unwrap_or_else(|| Arc::new(Chunk::parse(text)));
@@ -240,8 +215,9 @@ impl Loader<'_> {
                 *count <= limits::DIAGNOSTICS + 1
             };
             self.loaded.diagnostics.extend(chunk.errors.iter().filter(has_room).map(|error| {
-                let place =
-                    file.place(chunk_start + error.bytes.start..chunk_start + error.bytes.end);
+                let place = file
+                    .source
+                    .place(chunk_start + error.bytes.start..chunk_start + error.bytes.end);
                 let bare =
                     Diagnostic::new(error.code.severity(), error.code, &error.message, place);
                 Diagnostic { help: error.help.clone(), ..bare }

@@ -123,6 +123,8 @@ pub fn body_of<'a>(layer: &'a str, symbols: &'a [Symbol]) -> &'a str {
 /// are in the order of the pipeline.
 #[doc(hidden)]
 pub fn header_fields(release: &Release, files: &[SourceFile]) -> Vec<HeaderField> {
+    // A view has its own names, and its source is not P3.
+    let files = if release.view().is_some() { &[] } else { files };
     let symbols = outline(files);
     let mut members = FxHashMap::<&str, Vec<&Symbol>>::default();
     for symbol in &symbols {

@@ -1,10 +1,11 @@
 //! Where source text comes from, and how its bytes become text.
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
+use std::ops::Range;
+use std::sync::{Arc, OnceLock};
 
-use crate::limits;
 use crate::syntax::lexer::{Kind, Lexer};
+use crate::{Excerpt, Place, limits};
 use p3_text::decode;
 
 /// Gives the compiler the files that it asks for.
@@ -35,6 +36,47 @@ impl SourceFile {
     /// The content as text with `\n` line ends.
     pub fn text(&self) -> String {
         decode(&self.bytes).0
+    }
+}
+
+/// A file's text, which can say where some of its bytes are.
+#[derive(Debug)]
+pub struct SourceText {
+    /// What diagnostics call it.
+    pub name: String,
+    /// With `\n` line ends.
+    pub text: String,
+    line_starts: OnceLock<Vec<usize>>,
+}
+
+impl SourceText {
+    /// One from its parts.
+    pub fn new(name: String, text: String) -> Self {
+        Self { name, text, line_starts: OnceLock::new() }
+    }
+
+    /// Where `bytes` stand, with the line that they start on.
+    pub fn place(&self, bytes: Range<usize>) -> Place {
+        /// Characters of a line shown on each side of a place, and of the place itself.
+        const SHOWN: usize = 120;
+        let starts = self.line_starts.get_or_init(|| {
+            let ends = memchr::memchr_iter(b'\n', self.text.as_bytes());
+            [0].into_iter().chain(ends.map(|end| end + 1)).collect()
+        });
+        let line = starts.partition_point(|&start| start <= bytes.start);
+        let line_end = starts.get(line).map_or(self.text.len(), |next| next - 1);
+        let before = &self.text[starts[line - 1]..bytes.start];
+        let (marked, after) =
+            self.text[bytes.start..line_end].split_at(bytes.end.min(line_end) - bytes.start);
+        let column = before.chars().count();
+        let cut = before.char_indices().rev().nth(SHOWN - 1).map_or(0, |(at, _)| at);
+        let mut place = Place::new(&self.name, line as u32, column as u32 + 1);
+        place.excerpt = Excerpt {
+            before: before[cut..].to_owned(),
+            marked: marked.chars().take(SHOWN).collect(),
+            after: after.chars().take(if marked.len() > SHOWN { 0 } else { SHOWN }).collect(),
+        };
+        place
     }
 }
 

@@ -11,7 +11,7 @@ use crate::finding::Site;
 use crate::syntax::ast::Name;
 
 #[derive(Debug, Serialize, Deserialize)]
-pub(crate) struct Layer {
+pub struct Layer {
     pub register_file: Bytes,
     pub instances: Vec<Instance>,
     pub heads: Vec<Head>,
@@ -32,10 +32,10 @@ impl Layer {
 
 /// A place in [`Layer::instances`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct InstanceId(pub u32);
+pub struct InstanceId(pub u32);
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub(crate) struct Instance {
+pub struct Instance {
     pub name: Name,
     pub protocol: Name,
     /// It is present when this head is.
@@ -52,27 +52,44 @@ pub(crate) struct Instance {
     pub formats: Vec<(Target, Format)>,
 }
 
+impl Instance {
+    /// A head of fixed size that is named as its protocol is, with no fields of its own.
+    pub fn of_head(name: &str, head: HeadIndex, size: Bytes) -> Self {
+        let (name, protocol, offset) = (name.into(), name.into(), Bytes(0));
+        Self {
+            name,
+            protocol,
+            head,
+            offset,
+            size,
+            length: size,
+            has_options: false,
+            formats: Vec::new(),
+        }
+    }
+}
+
 #[derive(Debug, Serialize, Deserialize)]
-pub(crate) struct Head {
+pub struct Head {
     pub instance: InstanceId,
     /// Its protocol's, which run first in cell A.
     pub statements: Vec<Statement>,
 }
 
 #[derive(Debug, Default, Serialize, Deserialize)]
-pub(crate) struct Cell {
+pub struct Cell {
     pub registers: Vec<Register>,
     pub statements: Vec<Statement>,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
-pub(crate) struct Statement {
+pub struct Statement {
     pub site: Site,
     pub action: Action,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
-pub(crate) enum Action {
+pub enum Action {
     If(Vec<Arm>),
     NextHeader(Name),
     HeadLength(Value),
@@ -90,14 +107,14 @@ pub(crate) enum Action {
 
 /// An `else` is an arm whose condition is true.
 #[derive(Debug, Serialize, Deserialize)]
-pub(crate) struct Arm {
+pub struct Arm {
     pub site: Site,
     pub condition: Condition,
     pub body: Vec<Statement>,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
-pub(crate) enum Condition {
+pub enum Condition {
     Constant(bool),
     Present(InstanceId),
     Compare(Box<Comparison>),
@@ -108,7 +125,7 @@ pub(crate) enum Condition {
 
 /// False if it names an absent instance, whatever its operator.
 #[derive(Debug, Serialize, Deserialize)]
-pub(crate) struct Comparison {
+pub struct Comparison {
     pub site: Site,
     pub left: Value,
     pub operator: Comparator,
@@ -116,7 +133,7 @@ pub(crate) struct Comparison {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) enum Comparator {
+pub enum Comparator {
     Equal,
     Unequal,
     Less,
@@ -128,7 +145,7 @@ pub(crate) enum Comparator {
 /// A whole number, computed exactly: an atom, then each step in turn. Widths were checked, so
 /// `int`, `bits` and `hexes` leave no trace.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub(crate) struct Value {
+pub struct Value {
     pub atom: Atom,
     pub steps: Vec<Step>,
 }
@@ -151,7 +168,7 @@ impl From<Atom> for Value {
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub(crate) enum Atom {
+pub enum Atom {
     Constant(BigInt),
     /// The offset counts from the instance's first bit on the wire.
     Field {
@@ -167,7 +184,7 @@ pub(crate) enum Atom {
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub(crate) enum Step {
+pub enum Step {
     Slice {
         low: Bits,
         width: Bits,
@@ -186,7 +203,7 @@ pub(crate) enum Step {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) enum Arithmetic {
+pub enum Arithmetic {
     Add,
     Subtract,
     Multiply,

@@ -15,7 +15,7 @@ const DEPTH: usize = 32;
 /// How many names one folder can have.
 const MOST_NAMES: usize = 8;
 
-/// A `.p3` or `.ppp` file.
+/// A `.p3`, `.ppp` or `.p4` file.
 pub struct Found {
     /// Its path below its directory, without the ending.
     pub name: String,
@@ -23,16 +23,20 @@ pub struct Found {
     pub path: String,
 }
 
-/// The endings of specs and libraries.
-pub const SPEC_ENDINGS: [&str; 2] = ["p3", "ppp"];
+/// The endings of specs and of what they import or include. P4's is the last.
+pub const SPEC_ENDINGS: [&str; 3] = ["p3", "ppp", "p4"];
+/// The endings of what lies beside a spec: its test cases, and a P4 program's flags.
+const COMPANION_ENDINGS: [&str; 2] = ["p3t", "p4flags"];
 
 /// Whether `path` ends as a spec or a library does.
 pub fn has_spec_ending(path: &Path) -> bool {
     path.extension().is_some_and(|ending| SPEC_ENDINGS.iter().any(|known| ending == *known))
 }
 
-/// The ending of a file of test cases.
-const CASES_ENDING: &str = "p3t";
+/// Whether `path` ends as something that lies beside a spec does.
+pub fn has_companion_ending(path: &Path) -> bool {
+    path.extension().is_some_and(|ending| COMPANION_ENDINGS.iter().any(|known| ending == *known))
+}
 
 /// A file or folder that its owner may well expect to count, and that does not.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -176,16 +180,22 @@ impl Walk<'_> {
 
     fn file(&mut self, folder: &Folder, name: &Path, is_beside: impl Fn(&OsStr) -> bool) {
         let Some(ending) = name.extension() else { return };
-        let mut endings = SPEC_ENDINGS.into_iter().chain([CASES_ENDING]);
+        let mut endings = SPEC_ENDINGS.into_iter().chain(COMPANION_ENDINGS);
         let Some(meant) = endings.find(|known| ending.eq_ignore_ascii_case(known)) else { return };
         let path = folder.path.join(name);
-        let has_spec =
-            || SPEC_ENDINGS.iter().any(|end| is_beside(name.with_extension(end).as_ref()));
+        let has_twin = |endings: &[&str]| {
+            endings.iter().any(|end| is_beside(name.with_extension(end).as_ref()))
+        };
         match path.to_str().zip(name.file_stem().and_then(OsStr::to_str)) {
             None => self.pass_over(&path, "its path is not UTF-8"),
             _ if ending != meant => self.pass_over(&path, format!("rename it to end in .{meant}")),
-            _ if meant == CASES_ENDING && has_spec() => {}
-            _ if meant == CASES_ENDING => self.pass_over(&path, "no spec beside it has its name"),
+            _ if meant == "p4" && has_twin(&SPEC_ENDINGS[..2]) => {
+                self.pass_over(&path, "a P3 file beside it has its name")
+            }
+            _ if has_companion_ending(name) && has_twin(&SPEC_ENDINGS) => {}
+            _ if has_companion_ending(name) => {
+                self.pass_over(&path, "no spec beside it has its name")
+            }
             Some((path, stem)) => {
                 let name = format!("{}{stem}", folder.prefix);
                 self.walked.found.push(Found { name, path: path.to_owned() });

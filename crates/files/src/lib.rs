@@ -10,7 +10,9 @@ mod sources;
 pub use p3_capture::{Capture, CaptureError, LinkType, MAX_RECORD, Packet, write_pcap};
 // Shared by the programs, and no part of the promised interface.
 #[doc(hidden)]
-pub use discover::{Found, PassedOver, SPEC_ENDINGS, Walked, has_spec_ending, walk};
+pub use discover::{
+    Found, PassedOver, SPEC_ENDINGS, Walked, has_companion_ending, has_spec_ending, walk,
+};
 #[doc(hidden)]
 pub use lints::LintFlags;
 pub use sources::DiskSources;

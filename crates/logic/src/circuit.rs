@@ -131,7 +131,7 @@ impl Circuit {
     }
 
     /// The bits that must all hold for `bit` to: its operands, or itself.
-    pub(crate) fn conjuncts<'a>(&'a self, bit: &'a Bit) -> &'a [Bit] {
+    pub fn conjuncts<'a>(&'a self, bit: &'a Bit) -> &'a [Bit] {
         match self.gate(*bit) {
             Gate::All(operands) if !bit.is_negated() => operands,
             _ if *bit == Bit::TRUE => &[],
@@ -265,6 +265,42 @@ impl Circuit {
             shape.extend(gate.operands().iter().map(number));
         }
         Shape(shape)
+    }
+
+    /// As [`shape`](Self::shape), for bits that are numbered in the order given, and for `facts` about them,
+    /// whose order makes no difference. What can be said of the bits is the same for any two of one shape.
+    pub fn shape_given(&self, bits: &[Bit], facts: &[Bit]) -> Shape {
+        let mut numbers: FxHashMap<Bit, u32> = [(Bit::FALSE, 0)].into_iter().collect();
+        let mut shape = Vec::new();
+        let mut number = |root: &Bit, shape: &mut Vec<u32>| {
+            for bit in self.cone(&[*root], |bit| numbers.contains_key(&bit)) {
+                let (gate, start) = (self.gate(bit), shape.len() + 1);
+                shape.push(if matches!(gate, Gate::Mux(_)) {
+                    1
+                } else {
+                    gate.operands().len() as u32
+                });
+                shape.extend(
+                    gate.operands()
+                        .iter()
+                        .map(|operand| 2 * numbers[&operand.plain()] + operand.0 % 2),
+                );
+                if matches!(gate, Gate::All(_)) {
+                    shape[start..].sort_unstable();
+                }
+                numbers.insert(bit, numbers.len() as u32);
+            }
+            2 * numbers[&root.plain()] + root.0 % 2
+        };
+        let named: Vec<u32> = bits.iter().map(|bit| number(bit, &mut shape)).collect();
+        let mut held: Vec<u32> = facts.iter().map(|fact| number(fact, &mut shape)).collect();
+        held.sort_unstable();
+        Shape([&[named.len() as u32, held.len() as u32], &named[..], &held, &shape].concat())
+    }
+
+    /// Whether `bit` is made by a gate, and is not a constant or an input.
+    pub fn is_computed(&self, bit: Bit) -> bool {
+        !self.gate(bit).operands().is_empty()
     }
 
     /// The inputs that `bits` are made of.

@@ -23,5 +23,5 @@ pub use circuit::{Bit, Circuit, Shape};
 pub use solver::{Effort, GaveUp, Solver};
 pub use split::Assignment;
 pub use sum::Sum;
-pub use table::{CellRun, Effect, FreeInputs, Inputs, run_cell};
+pub use table::{CellRun, Effect, FreeInputs, Inputs, run_cell, run_rows};
 pub use word::{Word, constant};

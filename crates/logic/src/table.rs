@@ -125,14 +125,15 @@ pub struct CellRun<'a> {
     pub effect: Effect<'a>,
 }
 
-/// Builds the circuit of the rows that `cell` has for `head`, reading from `inputs`.
-pub fn run_cell<'a>(
+/// The rows that `cell` has for `head`, each by itself: whether each is the one that matches, the effects
+/// of those above the default, and the default's effect.
+pub fn run_rows<'a>(
     circuit: &mut Circuit,
     inputs: &mut dyn Inputs,
     tables: &'a ExtendedTables,
     cell: Cell,
     head: HeadIndex,
-) -> CellRun<'a> {
+) -> (Vec<Bit>, Vec<Effect<'a>>, Effect<'a>) {
     let (_, rows) = tables.rows(cell, head);
     let (own, size) = (tables.cell(cell), tables.heads[head.get()].size());
     let width = own.registers.iter().map(|register| register.bits.end().get()).max().unwrap_or(0);
@@ -180,6 +181,18 @@ pub fn run_cell<'a>(
         end: no_end,
         reason: no_reason,
     });
+    (firsts, cases, default)
+}
+
+/// Builds the circuit of the rows that `cell` has for `head`, reading from `inputs`.
+pub fn run_cell<'a>(
+    circuit: &mut Circuit,
+    inputs: &mut dyn Inputs,
+    tables: &'a ExtendedTables,
+    cell: Cell,
+    head: HeadIndex,
+) -> CellRun<'a> {
+    let (firsts, cases, default) = run_rows(circuit, inputs, tables, cell, head);
     let cases = || firsts.iter().copied().zip(&cases);
     let registers: Vec<_> = cases().map(|(case, e)| (case, e.registers.as_slice())).collect();
     let nexts: Vec<_> = cases().map(|(case, effect)| (case, &effect.next)).collect();

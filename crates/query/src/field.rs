@@ -1,14 +1,15 @@
 //! Turns the words of a row into the text of one field.
 //!
-//! Invariant: that text has only letters, digits and `_-.:`, and starts with `-` only if it is a
+//! Invariant: that text has only letters, digits and `_-.:[]`, and starts with `-` only if it is a
 //! number. Names in a release are checked to be such, so no style has anything to escape.
 
 use p3_engine::{Datum, Origin, Pick};
+use p3_tables::view::{Held, ItemId, ItemKind, error_name};
 use p3_tables::{Bits, Format, RegisterValue, Release, Status};
 
 use crate::digits;
 use crate::names::{Fact, Meaning, Shape};
-use crate::row::{Layout, Seen, Tagged, tag};
+use crate::row::{Layout, Seen, Tagged, Words, tag};
 
 /// How JSON takes a value.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -40,6 +41,8 @@ pub(crate) enum Field {
     Offset(usize),
     Status(usize),
     Choice(Choice),
+    /// The status's word, and the reason.
+    Error(usize, Choice),
     /// A choice for each layer. Those that pick a name are joined by colons.
     Path(Vec<Choice>),
     Constant(RegisterValue, Shape),
@@ -59,6 +62,30 @@ impl Field {
             Meaning::Fact(Fact::Reason) => Self::Choice(choice(Pick::Reason, release.reasons())),
             Meaning::Fact(Fact::NextHeader) => {
                 Self::Choice(choice(Pick::NextHeader, &release.manifest().protocols))
+            }
+            Meaning::Fact(Fact::Error) => {
+                let reason = choice(Pick::Reason, release.reasons());
+                Self::Error(layout.word(Pick::Status), reason)
+            }
+            Meaning::Fact(Fact::Layers | Fact::Headers) if let Some(view) = release.view() => {
+                let headers = (0..)
+                    .map(ItemId)
+                    .zip(&view.items)
+                    .filter(|(_, item)| item.kind == ItemKind::Header);
+                let of_header = headers.map(|(id, item)| {
+                    // The second tag picks no name.
+                    let origin = |(layer, head, held): (_, _, &Held)| Origin {
+                        layer,
+                        head,
+                        value: Datum::Recorded,
+                        tag: tag((*held == Held::Nothing).into()),
+                    };
+                    choice(
+                        Pick::Last(view.writes_to(id).map(origin).collect()),
+                        std::slice::from_ref(&item.name),
+                    )
+                });
+                Self::Path(of_header.collect())
             }
             Meaning::Fact(fact @ (Fact::Layers | Fact::Headers)) => {
                 let of_layer = |layer: usize| {
@@ -102,6 +129,10 @@ impl Field {
             }
             Self::Status(word) => name(line, Status::from_number(seen.row[*word] as u8)?.name()),
             Self::Choice(choice) => name(line, choice.get(seen.row)?),
+            Self::Error(status, reason) => name(
+                line,
+                error_name(Status::from_number(seen.row[*status] as u8)?, reason.get(seen.row)),
+            ),
             Self::Path(layers) => {
                 let mut names = layers.iter().filter_map(|layer| layer.get(seen.row));
                 let first = names.next()?;
@@ -114,10 +145,10 @@ impl Field {
                 })
             }
             Self::Constant(constant, shape) => value(line, quotes, constant.words(), *shape),
-            Self::Tagged(tagged) => {
-                let (words, shape) = tagged.get(seen.row)?;
-                value(line, quotes, words, shape)
-            }
+            Self::Tagged(tagged) => match tagged.get(seen)? {
+                (Words::Many(words), shape) => value(line, quotes, words, shape),
+                (Words::One(word), shape) => value(line, quotes, &[word], shape),
+            },
         })
     }
 }
@@ -151,7 +182,7 @@ impl Kind {
             Self::Number => text.strip_prefix('-').unwrap_or(text).splitn(2, '.').all(is_digits),
             Self::Text => {
                 text.starts_with(|c| c != '-')
-                    && text.bytes().all(|c| c.is_ascii_alphanumeric() || b"_-.:".contains(&c))
+                    && text.bytes().all(|c| c.is_ascii_alphanumeric() || b"_-.:[]".contains(&c))
             }
         }
     }

@@ -11,7 +11,7 @@ use p3_tables::{Bits, Format, RegisterValue, Release};
 
 use crate::condition::{Condition, Orders, Span, Value};
 use crate::names::{Fact, Meaning};
-use crate::row::{Layout, Seen, Tagged};
+use crate::row::{Layout, Seen, Tagged, Words};
 
 #[derive(Debug)]
 pub(crate) enum Test {
@@ -152,9 +152,12 @@ impl Operand {
                 Fact::Length => Self::Length,
                 Fact::Offset => Self::Word(layout.word(Pick::End)),
                 // These are no numbers, and the reader lets none of them through.
-                Fact::Status | Fact::Reason | Fact::NextHeader | Fact::Layers | Fact::Headers => {
-                    Self::Tagged(layout.last(&[]))
-                }
+                Fact::Status
+                | Fact::Reason
+                | Fact::Error
+                | Fact::NextHeader
+                | Fact::Layers
+                | Fact::Headers => Self::Tagged(layout.last(&[])),
             },
         }
     }
@@ -164,8 +167,10 @@ impl Operand {
     fn get<'a>(&'a self, seen: Seen<'a>) -> Option<(Number<'a>, Format)> {
         let number = match self {
             Self::Tagged(tagged) => {
-                let (words, shape) = tagged.get(seen.row)?;
-                return Some((Number::Words(words), shape.format));
+                return tagged.get(seen).map(|(words, shape)| match words {
+                    Words::Many(words) => (Number::Words(words), shape.format),
+                    Words::One(word) => (Number::Small(word), shape.format),
+                });
             }
             Self::Constant(number) => Number::Words(number.words()),
             Self::Number => Number::Small(seen.number),

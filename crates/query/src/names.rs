@@ -3,12 +3,15 @@
 //! Most names mean a list of *places*, and a packet's value is that of the last place that it has.
 //! For example, `dport` is the register of that name in `l4` and in `inner_l4`, once for each of
 //! their heads, so a tunnelled packet gives its inner port.
+//!
+//! In a release made from P4 the names are those of its view, and an item's places are the writes to it.
 
 use std::collections::HashSet;
 
 use p3_engine::Datum;
 use p3_tables::model::HeadIndex;
-use p3_tables::{Bits, Format, HeadRegister, HeaderField, Release};
+use p3_tables::view::{Held, ItemKind, View};
+use p3_tables::{Bits, Format, HeadRegister, HeaderField, RegisterValue, Release};
 
 /// Who is asking, which decides what may be named.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -43,15 +46,18 @@ pub enum Fact {
     Layers,
     /// The protocols that they took.
     Headers,
+    /// A P4 parser's error.
+    Error,
 }
 
 /// Each fact's name, and what `--list-fields` says of it.
-const FACTS: [(Fact, &str, &str); 9] = [
+const FACTS: [(Fact, &str, &str); 10] = [
     (Fact::Number, "packet", "its number, from 1"),
     (Fact::Time, "time", "seconds since 1970"),
     (Fact::Length, "length", "bytes on the wire"),
     (Fact::Status, "status", "how the parse ended"),
     (Fact::Reason, "reason", "why it was rejected"),
+    (Fact::Error, "error", "the parser's error"),
     (Fact::Offset, "offset", "the first byte that no layer holds"),
     (Fact::NextHeader, "next_header", "the header at that offset"),
     (Fact::Layers, "layers", "the recorded layers"),
@@ -84,6 +90,21 @@ pub struct Place {
     pub datum: Datum,
     /// How that is shown.
     pub shape: Shape,
+    /// What a packet that has this place has for a value.
+    pub gives: Gives,
+}
+
+/// What a [`Place`] gives. Only P4 has any but the first.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Gives {
+    /// The datum.
+    Datum,
+    /// This number.
+    Constant(RegisterValue),
+    /// So many low bits of the packet's length.
+    Length(Bits),
+    /// No value, whatever earlier places had.
+    Nothing,
 }
 
 /// What a name means.
@@ -119,10 +140,19 @@ impl Names<'_> {
     /// What it takes for a packet to have `name`, which may also be a layer, an instance or a
     /// protocol.
     pub fn presence(&self, name: &str) -> Option<Meaning> {
+        if self.release.view().is_some() {
+            return self.value(name);
+        }
         let marks = |datum: Datum, is_wanted: &dyn Fn(usize, HeadIndex) -> bool| {
             let heads = self.heads().filter(|&(layer, head)| is_wanted(layer, head));
             let shape = Shape::plain(Bits(0));
-            some(heads.map(|(layer, head)| Place { layer, head, datum: datum.clone(), shape }))
+            some(heads.map(|(layer, head)| Place {
+                layer,
+                head,
+                datum: datum.clone(),
+                shape,
+                gives: Gives::Datum,
+            }))
         };
         let head = |layer: usize, head: HeadIndex| {
             &self.release.layers()[layer].tables().heads[head.get()]
@@ -143,8 +173,11 @@ impl Names<'_> {
         found.map(Meaning::Last).or_else(|| self.value(name))
     }
 
-    /// Every `LAYER.REGISTER` that may be named, in the order of the pipeline.
+    /// Every `LAYER.REGISTER` that may be named, in the order of the pipeline. In P4 none may.
     pub fn registers(&self) -> Vec<String> {
+        if self.release.view().is_some() {
+            return Vec::new();
+        }
         let layers = self.release.manifest().layers.iter().zip(self.release.layers()).enumerate();
         let mut names = Vec::new();
         for (place, ((layer, _), tables)) in layers {
@@ -175,6 +208,11 @@ impl Names<'_> {
             if formats.iter().any(|format| format.width().is_some()) {
                 formats.retain(|format| format.width().is_some());
             }
+            if self.release.view().and_then(|view| Some(view.item(view.find(&name)?).kind))
+                == Some(ItemKind::Header)
+            {
+                return Some((name, "1 if the header is valid".to_owned()));
+            }
             let formats: Vec<_> = formats.into_iter().map(Format::name).collect();
             let width = shapes.iter().map(|shape| shape.width).max()?;
             let unit = if width == Bits(1) { "bit" } else { "bits" };
@@ -185,6 +223,9 @@ impl Names<'_> {
 
     /// What `name` means as a value.
     pub fn value(&self, name: &str) -> Option<Meaning> {
+        if let Some(view) = self.release.view() {
+            return self.fact(name).or_else(|| item(view, name)).or_else(|| self.input(name));
+        }
         let Some((owner, member)) = name.rsplit_once('.') else {
             let bare = || self.register(0..self.release.layers().len(), name).map(Meaning::Last);
             return self.fact(name).or_else(|| self.input(name)).or_else(bare);
@@ -197,9 +238,18 @@ impl Names<'_> {
         let &(fact, ..) = FACTS.iter().find(|(_, own, _)| *own == name)?;
         let is_proved = match fact {
             Fact::Number | Fact::Time | Fact::Layers | Fact::Headers => false,
-            Fact::Length | Fact::Status | Fact::Reason | Fact::Offset | Fact::NextHeader => true,
+            Fact::Length
+            | Fact::Status
+            | Fact::Reason
+            | Fact::Error
+            | Fact::Offset
+            | Fact::NextHeader => true,
         };
-        (is_proved || self.scope != Scope::Proof).then_some(Meaning::Fact(fact))
+        let is_foreign = match self.release.view() {
+            Some(_) => matches!(fact, Fact::Reason | Fact::NextHeader),
+            None => fact == Fact::Error,
+        };
+        (!is_foreign && (is_proved || self.scope != Scope::Proof)).then_some(Meaning::Fact(fact))
     }
 
     fn input(&self, name: &str) -> Option<Meaning> {
@@ -223,7 +273,13 @@ impl Names<'_> {
             for (head, _) in tables.indexed_heads() {
                 let format = self.release.format(HeadRegister::new(layer, head, nth))?;
                 let shape = Shape { format, width: register.bits.width };
-                places.push(Place { layer, head, datum: Datum::Register(name.to_owned()), shape });
+                places.push(Place {
+                    layer,
+                    head,
+                    datum: Datum::Register(name.to_owned()),
+                    shape,
+                    gives: Gives::Datum,
+                });
             }
         }
         some(places.into_iter())
@@ -243,6 +299,7 @@ impl Names<'_> {
                     head: field.head,
                     datum: Datum::Packet(field.bits),
                     shape: Shape { format: field.format, width: field.bits.width },
+                    gives: Gives::Datum,
                 }
             }))
         };
@@ -285,6 +342,13 @@ impl Names<'_> {
     fn spellings(&self) -> Vec<String> {
         let (manifest, registers) = (self.release.manifest(), self.registers());
         let mut names: Vec<String> = FACTS.iter().map(|(_, name, _)| (*name).to_owned()).collect();
+        names.extend(
+            self.release
+                .view()
+                .into_iter()
+                .flat_map(|view| &view.items)
+                .map(|item| item.name.clone()),
+        );
         names.extend(manifest.inputs.iter().map(|input| input.name.clone()));
         names.extend(registers.iter().map(|name| self.split(name).1.to_owned()));
         names.extend(registers);
@@ -308,9 +372,12 @@ impl Names<'_> {
                 Scope::Packets | Scope::Proof => format!("a proof has no `{name}`"),
             };
         }
+        if self.release.view().is_some_and(|view| view.find(name).is_some()) {
+            return format!("`{name}` is a `varbit`, which only whole results have");
+        }
         let mut hint = self.nearest(name).map(|other| format!("; did you mean `{other}`?"));
         let is_of_header = name.contains('.') && self.split(name).0.is_none();
-        if is_of_header && self.header_fields.is_empty() {
+        if is_of_header && self.header_fields.is_empty() && self.release.view().is_none() {
             let why = "a device or an image has no names of fields, only of registers";
             hint = Some(format!(", as {why}{}", hint.unwrap_or_default()));
         }
@@ -338,6 +405,27 @@ impl Names<'_> {
         let mut candidates = near.into_iter().map(|(_, other)| other).chain(same_ending);
         candidates.find(|other| self.value(other).is_some()).cloned()
     }
+}
+
+/// The item of `view` that is called `name`, unless that is a `varbit`.
+fn item(view: &View, name: &str) -> Option<Meaning> {
+    let id = view.find(name)?;
+    let shape = Shape { format: view.item(id).format, width: view.item(id).width? };
+    let place = |(layer, head, held): (usize, HeadIndex, &Held)| {
+        let (datum, gives) = match held {
+            Held::Packet(bits) => (Datum::RecordedPacket(*bits), Gives::Datum),
+            Held::Register(name) => (Datum::RecordedRegister(name.clone()), Gives::Datum),
+            Held::Constant(words) => {
+                (Datum::Recorded, Gives::Constant(RegisterValue::from_words(words.iter().copied())))
+            }
+            Held::Length(width) => (Datum::Recorded, Gives::Length(*width)),
+            Held::Nothing | Held::NotComputed | Held::Bytes(..) => {
+                (Datum::Recorded, Gives::Nothing)
+            }
+        };
+        Place { layer, head, datum, shape, gives }
+    };
+    Some(Meaning::Last(view.writes_to(id).map(place).collect()))
 }
 
 /// The places, unless there are none.

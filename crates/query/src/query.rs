@@ -55,7 +55,7 @@ impl Query {
         let is_name = |name: &str| {
             name.len() <= LONGEST_NAME
                 && name.starts_with(|c: char| c.is_ascii_alphabetic() || c == '_')
-                && name.bytes().all(|c| c.is_ascii_alphanumeric() || b"_-.".contains(&c))
+                && name.bytes().all(|c| c.is_ascii_alphanumeric() || b"_-.[]".contains(&c))
         };
         if let Some(bad) = fields.iter().find(|name| !is_name(name)) {
             return Err(QueryError::NotAName(format!("{bad:.100}")));
@@ -111,7 +111,7 @@ impl Prepared {
         names: Names<'_>,
         setups: &[Setup],
     ) -> Result<Self, QueryError> {
-        let (mut layout, mut unknown) = (Layout::new(setups), Vec::new());
+        let (mut layout, mut unknown) = (Layout::new(names.release, setups), Vec::new());
         let field = |name: &String| {
             let meaning = names.value(name).unwrap_or_else(|| {
                 unknown.push(QueryError::UnknownField(names.why_unknown(name)));
@@ -124,7 +124,7 @@ impl Prepared {
         if let Some(text) = &query.condition {
             let (condition, lacking) = condition::read(text, Some(names))?;
             unknown.extend(lacking.into_iter().map(QueryError::from));
-            let mut layout = Layout::new(setups);
+            let mut layout = Layout::new(names.release, setups);
             let test = Test::new(&condition, names.release, &mut layout);
             filter = Some((test, layout.finish(parser)?));
         }

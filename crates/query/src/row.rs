@@ -9,10 +9,10 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use p3_capture::Packet;
-use p3_engine::{Origin, Parser, Pick, SelectError, Selector};
-use p3_tables::{RegisterValue, Setup};
+use p3_engine::{Datum, Origin, Parser, Pick, SelectError, Selector};
+use p3_tables::{Bits, RegisterValue, Release, Setup};
 
-use crate::names::{Place, Shape};
+use crate::names::{Gives, Place, Shape};
 
 /// One packet, and what a selector found in it.
 #[derive(Clone, Copy)]
@@ -28,15 +28,29 @@ pub(crate) struct Seen<'a> {
 pub(crate) struct Tagged {
     words: Range<usize>,
     /// For each tag, from 1.
-    shapes: Vec<Shape>,
+    kinds: Vec<(Shape, Gives)>,
+}
+
+/// A value, its least significant word first.
+#[derive(Clone, Copy)]
+pub(crate) enum Words<'a> {
+    One(u64),
+    Many(&'a [u64]),
 }
 
 impl Tagged {
-    /// The value, its least significant word first, if the packet has it.
+    /// The value, if the packet has it.
     #[inline]
-    pub fn get<'a>(&self, row: &'a [u64]) -> Option<(&'a [u64], Shape)> {
-        let (&tag, value) = row[self.words.clone()].split_first()?;
-        Some((value, *self.shapes.get((tag as usize).wrapping_sub(1))?))
+    pub fn get<'a>(&'a self, seen: Seen<'a>) -> Option<(Words<'a>, Shape)> {
+        let (&tag, value) = seen.row[self.words.clone()].split_first()?;
+        let (shape, gives) = self.kinds.get((tag as usize).wrapping_sub(1))?;
+        let words = match gives {
+            Gives::Datum => Words::Many(value),
+            Gives::Constant(value) => Words::Many(value.words()),
+            Gives::Length(width) => Words::One(u64::from(seen.packet.length) & width.mask()),
+            Gives::Nothing => return None,
+        };
+        Some((words, *shape))
     }
 }
 
@@ -44,14 +58,15 @@ impl Tagged {
 pub(crate) struct Layout<'a> {
     /// The ways in which a packet may start. They all have the same inputs.
     setups: &'a [Setup],
+    release: &'a Release,
     picks: Vec<Pick>,
     /// Where each pick's words end.
     ends: Vec<usize>,
 }
 
 impl<'a> Layout<'a> {
-    pub fn new(setups: &'a [Setup]) -> Self {
-        Self { setups, picks: Vec::new(), ends: Vec::new() }
+    pub fn new(release: &'a Release, setups: &'a [Setup]) -> Self {
+        Self { release, setups, picks: Vec::new(), ends: Vec::new() }
     }
 
     /// Where `pick` starts in the row. It is added unless it is there.
@@ -71,11 +86,12 @@ impl<'a> Layout<'a> {
 
     /// The value of the last of `places` that a packet has.
     pub fn last(&mut self, places: &[Place]) -> Tagged {
-        let mut shapes = Vec::new();
+        let mut kinds = Vec::new();
         let origin = |place: &Place| {
-            let nth = shapes.iter().position(|shape| *shape == place.shape).unwrap_or_else(|| {
-                shapes.push(place.shape);
-                shapes.len() - 1
+            let kind = (place.shape, place.gives.clone());
+            let nth = kinds.iter().position(|known| *known == kind).unwrap_or_else(|| {
+                kinds.push(kind);
+                kinds.len() - 1
             });
             Origin {
                 layer: place.layer,
@@ -85,9 +101,25 @@ impl<'a> Layout<'a> {
             }
         };
         let pick = Pick::Last(places.iter().map(origin).collect());
-        let words = 1 + shapes.iter().map(|at| at.width.get().div_ceil(64)).max().unwrap_or(0);
+        let words =
+            1 + places.iter().map(|place| self.width(place).get().div_ceil(64)).max().unwrap_or(0);
         let start = self.add(pick, words);
-        Tagged { words: start..start + words, shapes }
+        Tagged { words: start..start + words, kinds }
+    }
+
+    /// The bits that the selector gives for `place`. A P4 value may be wider than those.
+    fn width(&self, place: &Place) -> Bits {
+        match &place.datum {
+            Datum::Recorded => Bits(0),
+            Datum::RecordedPacket(bits) => bits.width,
+            Datum::RecordedRegister(name) => {
+                let mut registers = self.release.layers()[place.layer].tables().registers();
+                registers
+                    .find(|(_, own)| own.name == *name)
+                    .map_or(Bits(0), |(_, own)| own.bits.width)
+            }
+            _ => place.shape.width,
+        }
     }
 
     /// What the input register `name` holds.

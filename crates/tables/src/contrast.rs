@@ -33,6 +33,10 @@ pub enum Aspect<'a> {
     Offset,
     /// The header that the parse leaves.
     Left,
+    /// Whether a P4 header is valid. It has these names, old and new.
+    Valid([&'a str; 2]),
+    /// A P4 field or value, likewise.
+    Value([&'a str; 2]),
 }
 
 /// The sentence "`what` X in the old, and Y in the new", or `None` if the values are equal.
@@ -43,12 +47,21 @@ pub fn contrast<T: PartialEq + std::fmt::Display>(
     (old != new).then(|| format!("{what} {old} in the old, and {new} in the new"))
 }
 
+/// What the old and the new release call one thing.
+pub fn either_name<T: PartialEq + std::fmt::Display>([old, new]: [T; 2]) -> String {
+    if old == new { format!("`{old}`") } else { format!("`{old}` or `{new}`") }
+}
+
 fn header_name(header: Option<&str>) -> String {
     header.map_or("nothing".to_owned(), |header| format!("`{header}`"))
 }
 
 /// How a parse ended, such as "truncated in `ipv4`".
 fn ending(parsed: &Parsed) -> String {
+    if let Some(view) = &parsed.view {
+        let state = if parsed.status == Status::Ok { "accept" } else { "reject" };
+        return format!("in `{state}` with `{}`", view.error);
+    }
     match (parsed.status, &parsed.next_header) {
         (Status::Ok, None) => "ok".to_owned(),
         (Status::Ok, Some(header)) => format!("ok with `{header}` left"),
@@ -67,7 +80,21 @@ fn find<'p>(parsed: &'p Parsed, name: &str) -> Option<(usize, &'p ParsedLayer)> 
 impl<'a> Aspect<'a> {
     /// The first respect in which two results differ, if they do. The way through the layers comes
     /// first, then how the parse ends, and then the registers.
+    ///
+    /// Of two P4 results, only their views count: the valid headers, the ending, and then the values.
     pub fn first(old: &'a Parsed, new: &'a Parsed) -> Option<Self> {
+        if let (Some(ours), Some(theirs)) = (&old.view, &new.view) {
+            let headers = ours
+                .headers
+                .iter()
+                .chain(&theirs.headers)
+                .map(|(name, _)| Self::Valid([name; 2].map(String::as_str)));
+            let values = ours.paths().chain(theirs.paths()).map(|(path, _)| Self::Value([path; 2]));
+            let offset = (old.status == Status::Ok).then_some(Self::Offset);
+            let mut all = headers.chain([Self::Status]).chain(offset).chain(values);
+            return (ours != theirs)
+                .then(|| all.find(|aspect| aspect.describe(old, new).is_some()))?;
+        }
         let recorded = |found: &'a ParsedLayer, by_old| Self::Recorded {
             layer: &found.layer,
             header: &found.header,
@@ -101,6 +128,8 @@ impl<'a> Aspect<'a> {
             Self::Register { .. } | Self::Missing { .. } => "register",
             Self::Status => "status",
             Self::Offset => "offset",
+            Self::Valid(_) => "header",
+            Self::Value(_) => "field",
         }
     }
 
@@ -178,6 +207,23 @@ impl<'a> Aspect<'a> {
             Self::Left => {
                 let left = [old, new].map(|parsed| header_name(parsed.next_header.as_deref()));
                 contrast("the parse leaves".to_owned(), left)
+            }
+            Self::Valid(names) => {
+                let [ours, theirs] =
+                    [old.view.as_ref()?.has(names[0]), new.view.as_ref()?.has(names[1])];
+                let (name, other) = if ours { (names[0], new) } else { (names[1], old) };
+                let (one, ends) = (side(ours), ending(other));
+                (ours != theirs).then(|| {
+                    format!("`{name}` is valid only in the {one}; the {} ends {ends}", side(!ours))
+                })
+            }
+            Self::Value(names) => {
+                // What the parser has not written is 0 to the rest of the program.
+                let values = [old.view.as_ref()?.get(names[0]), new.view.as_ref()?.get(names[1])];
+                let values = values.map(|text| {
+                    text.map_or("0x0", |text| if text.is_empty() { "empty" } else { text })
+                });
+                contrast(format!("{} is", either_name(names)), values)
             }
         }
     }

@@ -7,9 +7,10 @@ use crate::{InvalidTables, Layer, Release, Unlinked, envelope};
 
 const MAGIC: &[u8; 8] = b"\x89P3IMG\r\n";
 
-/// The newest format of images and manifests that this version reads. Format 2 adds secrets, and
-/// format 3 the [additions](crate::extension). A release is written in the oldest that can hold it.
-pub const IMAGE_VERSION: u32 = 3;
+/// The newest format of images and manifests that this version reads. Format 2 adds secrets, format 3
+/// the [additions](crate::extension), and format 4 P4's names. A release is written in the oldest that
+/// can hold it.
+pub const IMAGE_VERSION: u32 = 4;
 
 /// Why bytes are not an image, a layer or a manifest.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]

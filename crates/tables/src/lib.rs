@@ -27,6 +27,9 @@ mod parsed;
 mod release;
 mod units;
 mod validate;
+// Shared by the P4 front end and the programs, and no part of the promised interface.
+#[doc(hidden)]
+pub mod view;
 
 pub use digest::{Digest, ParseDigestError, ReleaseId};
 pub use explain::MatchedRow;

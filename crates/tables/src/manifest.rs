@@ -1,4 +1,4 @@
-//! All of a release but its layers' tables, and the three formats in which that is written.
+//! All of a release but its layers' tables, and the formats in which that is written.
 //!
 //! A release has the oldest format that can hold its tables, so that old devices take all that
 //! they can run:
@@ -8,6 +8,7 @@
 //! | 1 | | the [`Manifest`] |
 //! | 2 | it has secrets | also the secrets |
 //! | 3 | a layer has an [addition](crate::extension) | also the [`Annex`] |
+//! | 4 | it was made from P4 | also the [`View`] |
 
 use std::sync::Arc;
 
@@ -15,6 +16,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::model::{HeadIndex, Register};
 use crate::validate::{self, at_most, require};
+use crate::view::View;
 use crate::{Bytes, Digest, Format, ImageError, InvalidTables, Layer, Release, layer, limits};
 
 /// All of a release but its layers' tables, which it names by hash. Like the
@@ -42,9 +44,9 @@ impl Manifest {
         Unlinked::decode(bytes).map(|unlinked| unlinked.manifest)
     }
 
-    /// The oldest format that can hold it and `layers`.
-    pub(crate) fn version(&self, layers: &[Arc<Layer>]) -> u32 {
-        let own = if self.secrets.is_empty() { 1 } else { 2 };
+    /// The oldest format that can hold it, `annex` and `layers`.
+    pub(crate) fn version(&self, annex: &Annex, layers: &[Arc<Layer>]) -> u32 {
+        let own = if annex.view.is_some() { 4 } else { 1 + u32::from(!self.secrets.is_empty()) };
         layers.iter().map(|layer| layer.version()).fold(own, u32::max)
     }
 
@@ -52,7 +54,8 @@ impl Manifest {
         match version {
             1 => layer::encode(1, self),
             2 => layer::encode(2, &(self, &self.secrets)),
-            _ => layer::encode(version, &(self, &self.secrets, annex)),
+            3 => layer::encode(3, &(self, &self.secrets, annex)),
+            _ => layer::encode(version, &(self, &self.secrets, annex, &annex.view)),
         }
     }
 
@@ -87,8 +90,8 @@ impl HeadRegister {
     }
 }
 
-/// What a release says about reading captures and showing results. No packet's result depends on
-/// it, so it is never the reason for a newer format: formats 1 and 2 leave it out.
+/// What a release says about reading captures and showing results. Link types and formats change
+/// no packet's result, so they are never the reason for a newer format: formats 1 and 2 leave them out.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Annex {
@@ -96,10 +99,17 @@ pub struct Annex {
     pub links: Vec<(u16, String)>,
     /// The registers that are not shown in their [default](Format::default_for), in order.
     pub formats: Vec<(HeadRegister, Format)>,
+    /// How results are given in P4's names. It follows the other fields in format 4.
+    #[doc(hidden)]
+    #[serde(skip)]
+    pub view: Option<View>,
 }
 
 impl Annex {
     pub(crate) fn check(&self, manifest: &Manifest, layers: &[Arc<Layer>]) -> validate::Checked {
+        self.view.iter().try_for_each(|view| view.check(layers))?;
+        // A view shows the packet's bytes, which could hold a secret.
+        require(self.view.is_none() || manifest.secrets.is_empty(), "a view cannot keep secrets")?;
         require(self.links.is_sorted_by(|a, b| a.0 < b.0), "the link types are not in order")?;
         require(self.formats.is_sorted_by(|a, b| a.0 < b.0), "the formats are not in order")?;
         let is_known = |(_, protocol): &(u16, String)| manifest.protocols.contains(protocol);
@@ -131,6 +141,8 @@ impl Unlinked {
             2 => layer::decode(body, PART)
                 .map(|(plain, secrets)| (plain, secrets, Annex::default()))?,
             3 => layer::decode(body, PART)?,
+            4 => layer::decode(body, PART)
+                .map(|(plain, secrets, annex, view)| (plain, secrets, Annex { view, ..annex }))?,
             other => return Err(ImageError::Version(other)),
         };
         let manifest = Manifest { secrets, ..plain };

@@ -4,9 +4,11 @@ use std::cmp::Ordering;
 use std::fmt;
 use std::str::FromStr;
 
+use serde::ser::SerializeStruct;
 use serde::{Serialize, Serializer};
 use smallvec::SmallVec;
 
+use crate::view::Viewed;
 use crate::{Bits, Bytes};
 
 /// How a parse ended.
@@ -212,13 +214,12 @@ impl ParsedLayer {
 }
 
 /// One packet's result.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Parsed {
     /// How the parse ended.
     pub status: Status,
     /// Why the packet was [rejected](Status::Rejected), such as `bad_version`.
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub reason: Option<String>,
     /// The first byte that no recorded layer holds.
     pub offset: Bytes,
@@ -226,12 +227,33 @@ pub struct Parsed {
     pub next_header: Option<String>,
     /// The layers that ran, in order.
     pub layers: Vec<ParsedLayer>,
+    /// The result in P4's names, which [`Release::with_view`](crate::Release::with_view) adds.
+    #[doc(hidden)]
+    pub view: Option<Box<Viewed>>,
+}
+
+/// A result that has a view serialises as that.
+impl Serialize for Parsed {
+    fn serialize<S: Serializer>(&self, to: S) -> Result<S::Ok, S::Error> {
+        if let Some(view) = &self.view {
+            return view.serialize(to);
+        }
+        let mut fields = to.serialize_struct("Parsed", 4 + usize::from(self.reason.is_some()))?;
+        fields.serialize_field("status", &self.status)?;
+        if self.reason.is_some() {
+            fields.serialize_field("reason", &self.reason)?;
+        }
+        fields.serialize_field("offset", &self.offset)?;
+        fields.serialize_field("next_header", &self.next_header)?;
+        fields.serialize_field("layers", &self.layers)?;
+        fields.end()
+    }
 }
 
 impl Parsed {
     /// A result with no layers yet.
     pub fn new(status: Status, offset: Bytes, next_header: Option<String>) -> Self {
-        Self { status, reason: None, offset, next_header, layers: Vec::new() }
+        Self { status, reason: None, offset, next_header, layers: Vec::new(), view: None }
     }
 }
 

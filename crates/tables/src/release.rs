@@ -85,7 +85,7 @@ impl Release {
         let reasons: BTreeSet<&String> = layers.iter().flat_map(|layer| layer.reasons()).collect();
         at_most(reasons.len(), limits::REASONS, "reasons for rejecting")?;
         let reasons = reasons.into_iter().cloned().collect();
-        let encoded_manifest = manifest.encode(manifest.version(&layers), &annex);
+        let encoded_manifest = manifest.encode(manifest.version(&annex, &layers), &annex);
         let id = ReleaseId(Digest::of(&encoded_manifest));
         Ok(Self { id, manifest, annex, encoded_manifest, reasons, layers, ids, takers })
     }
@@ -102,7 +102,7 @@ impl Release {
 
     /// The format in which it is stored and sent: the oldest that can hold its tables.
     pub fn version(&self) -> u32 {
-        self.manifest.version(&self.layers)
+        self.manifest.version(&self.annex, &self.layers)
     }
 
     /// Its link types and formats.

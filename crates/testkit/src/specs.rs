@@ -1,6 +1,7 @@
 //! P3 specs: random ones that must compile, and large regular ones.
 
 pub mod examples;
+pub mod p4;
 mod random;
 pub mod small;
 

@@ -8,7 +8,7 @@ use p3_compiler::SourceFile;
 use p3_engine::Datum;
 use p3_logic::{Bit, Inputs, Word, constant};
 use p3_query::condition::{self, Condition, ConditionError, Value};
-use p3_query::names::{Fact, Meaning, Place};
+use p3_query::names::{Fact, Gives, Meaning, Place};
 use p3_query::{Names, Scope};
 use p3_tables::{Bytes, Format, RegisterValue, Release};
 
@@ -48,6 +48,11 @@ impl Assumption {
     pub fn holds(&self, search: &mut Search, parse: &Parse<'_>) -> Bit {
         Builder { search, parse }.holds(&self.0)
     }
+}
+
+/// The value of what `meaning` names, which is 0 for a packet that does not have it.
+pub(crate) fn value_of(search: &mut Search, parse: &Parse<'_>, meaning: &Meaning) -> Word {
+    Builder { search, parse }.merged(&Value::Named(meaning.clone())).1
 }
 
 fn telling_length(condition: &Condition) -> u64 {
@@ -211,6 +216,15 @@ impl Builder<'_> {
                         if must_write { pass.writes(circuit, head, register) } else { Bit::TRUE };
                     (circuit.and(head.recorded, counts), head.value(register).to_vec())
                 }
+                Datum::RecordedRegister(name) => {
+                    let Some(register) = pass.register(name) else { continue };
+                    (head.recorded, head.value(register).to_vec())
+                }
+                Datum::RecordedPacket(segment) => {
+                    let (circuit, reader) =
+                        self.search.reader(pass.window, head.entered, head.head.size(), &pass.room);
+                    (head.recorded, LayerInputs(reader, &[]).read(circuit, *segment))
+                }
                 Datum::Packet(segment) => {
                     let (circuit, reader) =
                         self.search.reader(pass.window, head.entered, Bytes(0), &pass.room);
@@ -221,6 +235,14 @@ impl Builder<'_> {
             };
             let applies = self.search.circuit.and(has, !has_later);
             has_later = self.search.circuit.or(has_later, has);
+            let value = match &place.gives {
+                Gives::Datum => value,
+                Gives::Constant(number) => word(number),
+                Gives::Length(width) => {
+                    self.search.length.iter().copied().take(width.get()).collect()
+                }
+                Gives::Nothing => continue,
+            };
             cases.push(Case { applies, value, format: place.shape.format });
         }
         cases

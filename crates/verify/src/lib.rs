@@ -30,6 +30,7 @@ mod replay;
 mod rows;
 mod search;
 mod splice;
+mod walk;
 
 pub use cases::{CASES_ENDING, CaseResults, Cases, cases_path};
 pub use diff::{Diff, DiffError, DiffOptions, Difference, DifferenceKind, Verdict, diff};

@@ -18,7 +18,8 @@ impl Replay {
     pub fn parse(&mut self, packet: &[u8], setup: &Setup) -> Result<Parsed, SetupError> {
         let start = self.parser.start(setup)?;
         let result = start.parse(&[packet], &mut self.batch).next();
-        Ok(result.expect("each packet has a result").to_parsed())
+        let parsed = result.expect("each packet has a result").to_parsed();
+        Ok(self.parser.release().with_view(parsed, packet, packet.len() as u32))
     }
 }
 

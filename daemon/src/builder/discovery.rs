@@ -3,8 +3,9 @@
 use std::collections::{BTreeMap, HashMap, HashSet};
 use std::path::Path;
 
-use p3_compiler::{SourceError, Sources, is_spec};
+use p3_compiler::{SourceError, Sources};
 use p3_files::{DiskSources, Found};
+use p3_p4::{flags_path, is_p4, is_spec};
 
 use super::reads::{Read, Stamp};
 use super::watched::Watched;
@@ -36,10 +37,11 @@ impl Discovery {
             let known = known.get(&name).filter(|watched| watched.paths.contains(&path));
             let stamp = Stamp::of(&path);
             let is_known_library = libraries.get(&path) == Some(&stamp)
+                && !(is_p4(&path) && Path::new(&flags_path(&path)).exists())
                 && !changes.everything
                 && !written.contains(&Path::new(&path).file_name());
             let reads_as_spec = || match sources.read(&path) {
-                Ok(file) if is_spec(&file.bytes) => true,
+                Ok(file) if is_spec(&file, sources) => true,
                 Ok(file) if imported.contains(Path::new(&file.identity)) => false,
                 Ok(_) => known.is_some() || is_in_use(&name),
                 Err(error) => error != SourceError::NotFound,

@@ -18,7 +18,7 @@ use std::time::{Duration, Instant};
 
 use notify::event::{AccessKind, AccessMode, CreateKind, ModifyKind, RemoveKind};
 use notify::{Event, EventKind, EventKindMask};
-use p3_files::{Found, has_spec_ending};
+use p3_files::{Found, has_companion_ending, has_spec_ending};
 
 use self::folders::Folders;
 pub use self::writers::Writers;
@@ -198,9 +198,7 @@ impl Tree {
 
     fn is_source(&self, path: &Path) -> bool {
         self.sources.contains(path)
-            || self.is_visible(path)
-                && (has_spec_ending(path)
-                    || path.extension() == Some(p3_verify::CASES_ENDING.as_ref()))
+            || self.is_visible(path) && (has_spec_ending(path) || has_companion_ending(path))
     }
 
     /// Puts a mark into the stream of events. Once [`is_synced`](Self::is_synced), every change

@@ -8,6 +8,7 @@ use std::sync::Arc;
 
 use p3_compiler::{Build, Compiler, SourceFile};
 use p3_files::DiskSources;
+use p3_p4::{Flags, P4, Program};
 use p3_tables::Release;
 use p3_tables::assembly::is_assembly;
 
@@ -44,13 +45,14 @@ fn tables(file: &str) -> Option<Result<Release, Failure>> {
 /// A release from an image or from assembly, or from a spec with the build that made it.
 pub fn load(
     file: &str,
+    p4: &Flags,
     out: &mut Output,
     errors_are_result: bool,
 ) -> Result<(Arc<Release>, Option<Build>), Failure> {
     if let Some(release) = tables(file) {
         return Ok((release?.into(), None));
     }
-    let build = Compiler::new().build(file, &DiskSources::anywhere());
+    let build = P4::new(p4.clone()).added_to(Compiler::new()).build(file, &DiskSources::anywhere());
     if errors_are_result && build.release().is_none() {
         out.diagnostics_as_result(build.diagnostics())?;
     } else {
@@ -63,4 +65,9 @@ pub fn load(
         }
         None => Err(Failure::file(file, "it is a library, not a spec: it has no `lset`")),
     }
+}
+
+/// The states of the P4 program that `build` is of; `None` if it is of a P3 spec, or there is no build.
+pub fn states(build: Option<&Build>, p4: &Flags) -> Option<Program> {
+    P4::new(p4.clone()).program(build?.files())
 }

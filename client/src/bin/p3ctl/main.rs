@@ -18,6 +18,7 @@ mod query;
 mod results;
 mod rollout;
 mod rows;
+mod states;
 mod views;
 
 use std::process::ExitCode;

@@ -2,17 +2,31 @@
 
 use std::path::Path;
 
+use p3_compiler::Sources;
+use p3_files::DiskSources;
+use p3_p4::is_p4;
+
 use crate::failure::{Done, Failure};
 use crate::output::Output;
 
 /// Does `work` for each file, going on past those for which it fails. A directory stands for the
-/// specs and libraries that a daemon would find in it.
+/// specs and libraries that a daemon would find in it. A part of a P4 program means nothing alone.
 pub fn each_file(
     paths: &[String],
     out: &mut Output,
     work: impl FnMut(&str, &mut Output) -> Done,
 ) -> Done {
-    each_file_where((".p3 or .ppp file", &|_| true), paths, out, work)
+    each_file_where(
+        (".p3 or .ppp file, or P4 program,", &|file| !is_p4(file) || is_spec(file)),
+        paths,
+        out,
+        work,
+    )
+}
+
+pub fn is_spec(file: &str) -> bool {
+    let sources = DiskSources::anywhere();
+    sources.read(file).is_ok_and(|file| p3_p4::is_spec(&file, &sources))
 }
 
 /// Likewise, but of a directory's files only those that are `wanted`, which `noun` names.

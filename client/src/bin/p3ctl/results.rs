@@ -9,6 +9,7 @@ use serde::Serialize;
 use crate::failure::Done;
 use crate::output::{Output, count};
 use crate::rows::Row;
+use crate::states::{self, States};
 
 /// How many packets ended with each status, at the place of the status's number.
 #[derive(Default)]
@@ -55,6 +56,14 @@ pub struct Origin<'a> {
 /// Each `LAYER.REGISTER` that a packet has, with its value as people read it.
 pub type Shown<'a> = Vec<(&'a str, String)>;
 
+/// What `--explain` adds to a result.
+#[derive(Serialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Explanation<'a> {
+    Rows(Vec<Row<'a>>),
+    States(States<'a>),
+}
+
 /// One packet's result in JSON.
 #[derive(Serialize)]
 struct Line<'a> {
@@ -63,8 +72,8 @@ struct Line<'a> {
     parsed: &'a Parsed,
     #[serde(skip_serializing_if = "Option::is_none")]
     release: Option<&'a str>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    rows: Option<Vec<Row<'a>>>,
+    #[serde(flatten)]
+    explanation: Option<Explanation<'a>>,
 }
 
 /// Prints the whole results of packets one after another.
@@ -83,13 +92,13 @@ impl Printer {
         Origin { packet, release, arrival }: Origin<'_>,
         parsed: &Parsed,
         shown: Option<Shown<'_>>,
-        rows: Option<Vec<Row<'_>>>,
+        explanation: Option<Explanation<'_>>,
     ) -> Done {
         self.tally.add(parsed.status);
         let time = arrival.and_then(|arrival| arrival.time);
         let time = time.map(|time| format!("{}.{:09}", time.seconds, time.nanos.unsigned_abs()));
         if out.is_json {
-            let line = Line { packet, parsed, release, rows };
+            let line = Line { packet, parsed, release, explanation };
             let Some(v1::Arrival { length, .. }) = arrival else { return out.json(&line) };
             // The time has more digits than a float holds, so it does not go through serde.
             let mut object = serde_json::to_string(&line).map_err(std::io::Error::from)?;
@@ -103,6 +112,7 @@ impl Printer {
             out.line(format!("release {release:.12}"))?;
         }
         let ending = match (parsed.status, &parsed.next_header) {
+            _ if let Some(view) = &parsed.view => states::ending(view),
             (Status::Ok, None) => format!("ok, payload at {}", parsed.offset),
             (Status::Ok, Some(header)) => {
                 format!("ok, {header} at {} is not parsed", parsed.offset)
@@ -116,7 +126,18 @@ impl Printer {
         let at = time.map(|time| format!(" at {time}")).unwrap_or_default();
         let arrived = arrival.map(|arrival| format!("; {}{at}", count(arrival.length, "byte")));
         out.line(format!("packet {packet}: {ending}{}", arrived.unwrap_or_default()))?;
-        let rows = rows.unwrap_or_default();
+        let rows = match (&parsed.view, explanation) {
+            (_, Some(Explanation::Rows(rows))) => rows,
+            (None, _) => Vec::new(),
+            (Some(view), way) => {
+                states::print_items(view, out)?;
+                return if let Some(Explanation::States(way)) = way {
+                    way.print(out)
+                } else {
+                    Ok(())
+                };
+            }
+        };
         for layer in &parsed.layers {
             let mut line = format!(
                 "  {:9} {:14} {:>4} +{:<4}",

@@ -12,8 +12,6 @@ use crate::declared::Constants;
 use crate::input::{Dependency, LayerInput, ProtocolInput, Reads};
 use crate::syntax::ast::{self, Name};
 
-const COMPILER: &str = concat!(env!("CARGO_PKG_VERSION"), " ", env!("P3_COMPILER_FINGERPRINT"));
-
 impl<'a> Spec<'a> {
     /// All that compiling the layer at `place` reads. Its name and place are no part of that, so
     /// copies of a layer share one key unless they read different previous registers.
@@ -34,10 +32,9 @@ impl<'a> Spec<'a> {
             constants: Constants::default(),
             previous: BTreeMap::new(),
             broken: self.guessed || declaration.is_some_and(|declaration| declaration.broken),
-            reads: Reads::default(),
+            reads: Reads::new(),
         };
         let text = if declaration.is_some() { &body.name.name } else { &layer.name };
-        input.reads.add(Dependency::Compiler, &COMPILER);
         input.reads.add(Dependency::Text(text.clone()), &declaration.map(|found| found.digest));
         input.reads.add(Dependency::Sizes, &self.register_file);
         input.reads.add(Dependency::Entry, &entry);

@@ -10,6 +10,8 @@
 //!
 //! Tables do not say what a fragment is, so it is known by the standards: a header that has `src` at
 //! bytes 12 to 15 is IPv4, with its fragment bits at byte 6; and a `next` of 44 is IPv6's.
+//!
+//! A P4 parser has no registers of its own. Its flow is the values that end in those names, such as `meta.src`.
 
 use std::num::NonZeroU32;
 use std::ops::Range;
@@ -17,6 +19,7 @@ use std::ops::Range;
 use p3_engine::plan::{Station, Word};
 use p3_engine::{Datum, Origin, Pick};
 use p3_tables::model::{Cell, Command, HeadIndex, Register as Named, Segment, Source};
+use p3_tables::view::{Held, Item, ItemId, ItemKind, View};
 use p3_tables::{Bits, Release};
 
 use super::memory::{Home, Homes, LAYER, LENGTH, Room, SPARE, TOTAL, VALUE, clear};
@@ -64,15 +67,21 @@ pub(super) struct Flow {
 }
 
 /// A head that writes a register, and the packet bits that it may move there.
-struct Writer<'a> {
+struct Writer {
     layer: usize,
     head: HeadIndex,
-    register: &'a Named,
+    /// `None` for a value that the plan cannot give.
+    datum: Option<Datum>,
+    width: Bits,
+    is_secret: bool,
     moved: Vec<Segment>,
 }
 
 /// The heads that write the register `name`, or `LAYER.REGISTER`.
-fn writers<'a>(release: &'a Release, name: &str) -> Vec<Writer<'a>> {
+fn writers(release: &Release, name: &str) -> Vec<Writer> {
+    if let Some(view) = release.view() {
+        return item_writers(view, name);
+    }
     let (only_layer, name) = name.split_once('.').map_or((None, name), |(l, r)| (Some(l), r));
     let mut found = Vec::new();
     for (layer, (layer_name, _)) in release.manifest().layers.iter().enumerate() {
@@ -96,11 +105,45 @@ fn writers<'a>(release: &'a Release, name: &str) -> Vec<Writer<'a>> {
                 Command::Set(..) | Command::Compare(..) => None,
             });
             if sums || !commands.is_empty() {
-                found.push(Writer { layer, head, register, moved: moved.collect() });
+                let is_secret =
+                    release.manifest().secrets.contains(&(layer_name.clone(), name.to_owned()));
+                let (datum, width) = (Some(Datum::Register(name.to_owned())), register.bits.width);
+                found.push(Writer { layer, head, datum, width, is_secret, moved: moved.collect() });
             }
         }
     }
     found
+}
+
+/// The heads that write the P4 field or value `name`, or else the first value whose path ends in it.
+fn item_writers(view: &View, name: &str) -> Vec<Writer> {
+    let ends_so =
+        |item: &Item| item.kind == ItemKind::Value && item.name.rsplit('.').next() == Some(name);
+    let Some(id) =
+        view.find(name).or_else(|| Some(ItemId(view.items.iter().position(ends_so)? as u32)))
+    else {
+        return Vec::new();
+    };
+    let writer = |(layer, head, held): (usize, HeadIndex, &Held)| {
+        let (datum, moved) = match held {
+            Held::Packet(bits) => (Some(Datum::RecordedPacket(*bits)), vec![*bits]),
+            Held::Register(name) => (Some(Datum::RecordedRegister(name.clone())), Vec::new()),
+            Held::Constant(words) if words.is_empty() => (Some(Datum::Recorded), Vec::new()),
+            Held::Nothing => (Some(Datum::Recorded), Vec::new()),
+            Held::Constant(_) | Held::Bytes(..) | Held::Length(_) | Held::NotComputed => {
+                (None, Vec::new())
+            }
+        };
+        Writer {
+            layer,
+            head,
+            datum,
+            width: view.item(id).width.unwrap_or_default(),
+            is_secret: false,
+            moved,
+        }
+    };
+    view.writes_to(id).map(writer).collect()
 }
 
 impl Flow {
@@ -114,11 +157,7 @@ impl Flow {
         for (name, widest) in usual.chain(named.iter().map(|name| (name.as_str(), None))) {
             let writers = writers(release, name);
             let is_needed = widest.is_none() || named.is_empty() && ["src", "dst"].contains(&name);
-            let width = writers.iter().map(|writer| writer.register.bits.width.0).max();
-            let is_secret = |writer: &Writer<'_>| {
-                let (manifest, register) = (release.manifest(), writer.register.name.clone());
-                manifest.secrets.contains(&(manifest.layers[writer.layer].0.clone(), register))
-            };
+            let width = writers.iter().map(|writer| writer.width.0).max();
             if writers.is_empty() && is_needed {
                 return Err(Unfit::NoFlow(name.to_owned()));
             } else if widest.is_some_and(|widest| width > Some(widest)) {
@@ -126,17 +165,24 @@ impl Flow {
                     name.to_owned(),
                     "is too wide to be what its name says",
                 ));
-            } else if writers.iter().any(is_secret) {
+            } else if writers.iter().any(|writer| writer.is_secret) {
                 return Err(Unfit::BadFlow(name.to_owned(), "is secret"));
             }
             flow.kept.push(keep(widest.or(width).unwrap_or(0).div_ceil(64) as usize)?);
-            flow.picks.push(Pick::Last(writers.iter().map(origin).collect()));
+            let origins = writers.iter().map(origin).collect::<Option<_>>();
+            let unread = || {
+                Unfit::BadFlow(
+                    name.to_owned(),
+                    "is given a value that does not come from the packet",
+                )
+            };
+            flow.picks.push(Pick::Last(origins.ok_or_else(unread)?));
         }
-        let is_ipv4 = |writer: &Writer<'_>| {
+        let is_ipv4 = |writer: &Writer| {
             let size = release.layers()[writer.layer].tables().heads[writer.head.get()].size();
             writer.moved.contains(&IPV4_SOURCE) && size.0 >= 20
         };
-        let station = |writer: Writer<'_>| (writer.layer, writer.head);
+        let station = |writer: Writer| (writer.layer, writer.head);
         flow.ipv4 = writers(release, "src").into_iter().filter(is_ipv4).map(station).collect();
         let write_next = writers(release, "next").into_iter().map(station);
         flow.before_ipv6_fragment = write_next.filter(|head| !flow.ipv4.contains(head)).collect();
@@ -242,11 +288,10 @@ impl Flow {
     }
 }
 
-fn origin(writer: &Writer<'_>) -> Origin {
+fn origin(writer: &Writer) -> Option<Origin> {
     let is_wide = writer.moved.iter().any(|segment| segment.width > Bits(32));
     let tag = NonZeroU32::MIN.saturating_add(2 * writer.layer as u32 + 1 + u32::from(is_wide));
-    let value = Datum::Register(writer.register.name.clone());
-    Origin { layer: writer.layer, head: writer.head, value, tag }
+    Some(Origin { layer: writer.layer, head: writer.head, value: writer.datum.clone()?, tag })
 }
 
 fn copy(asm: &mut Assembler, from: &[Kept], to: &[Kept]) {

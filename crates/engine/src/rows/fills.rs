@@ -49,11 +49,14 @@ impl Filling<'_> {
     /// When a packet that takes this action has what is `wanted`; `None` if it never does.
     fn when(&self, wanted: Wanted) -> Option<When> {
         Some(match wanted {
-            Wanted::Column(_) | Wanted::Offset | Wanted::Recorded => When::Recorded,
-            Wanted::Packet(segment) if segment.end() > self.size.bits() => {
+            Wanted::Column(_)
+            | Wanted::Offset
+            | Wanted::Recorded
+            | Wanted::Packet { if_recorded: true, .. } => When::Recorded,
+            Wanted::Packet { segment, .. } if segment.end() > self.size.bits() => {
                 When::Holds(segment.end().bytes_up())
             }
-            Wanted::Packet(_) | Wanted::Nothing => When::Always,
+            Wanted::Packet { .. } | Wanted::Nothing => When::Always,
             Wanted::Register { stored, target, is_flag } => {
                 let entry = self.action.entry.filter(|_| stored.cell == self.cell);
                 let needed = entry.and_then(|entry| self.bytes_read(entry, target));
@@ -102,7 +105,7 @@ impl Filling<'_> {
                 Wanted::Column(stored) | Wanted::Register { stored, .. } => {
                     return self.clipped(Target { offset: stored.low + low, width }, to, Bits(0));
                 }
-                Wanted::Packet(segment) if width > Bits(0) => {
+                Wanted::Packet { segment, .. } if width > Bits(0) => {
                     let loads = PreviousWords::default().loads(segment.slice(low, width), Bytes(0));
                     loads
                         .into_iter()
@@ -110,7 +113,7 @@ impl Filling<'_> {
                         .collect()
                 }
                 Wanted::Offset => vec![Part::Offset],
-                Wanted::Packet(_) | Wanted::Nothing | Wanted::Recorded => Vec::new(),
+                Wanted::Packet { .. } | Wanted::Nothing | Wanted::Recorded => Vec::new(),
             };
             Write { to, constant: 0, parts }
         });

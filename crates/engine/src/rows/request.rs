@@ -49,8 +49,8 @@ pub(super) enum Wanted {
     Offset,
     /// As [`Datum::Register`](super::Datum::Register). `target` is its place in its register file.
     Register { stored: Stored, target: Target, is_flag: bool },
-    /// As [`Datum::Packet`](super::Datum::Packet).
-    Packet(Segment),
+    /// As [`Datum::Packet`](super::Datum::Packet), or as its recorded form.
+    Packet { segment: Segment, if_recorded: bool },
     /// As [`Datum::Nothing`](super::Datum::Nothing).
     Nothing,
     /// As [`Datum::Recorded`](super::Datum::Recorded).
@@ -63,7 +63,7 @@ impl Wanted {
         match self {
             Self::Column(stored) | Self::Register { stored, .. } => stored.width,
             Self::Offset => Bits(32),
-            Self::Packet(segment) => segment.width,
+            Self::Packet { segment, .. } => segment.width,
             Self::Nothing | Self::Recorded => Bits(0),
         }
     }

@@ -52,6 +52,10 @@ pub enum Datum {
     Nothing,
     /// No value either, and the packet has it only if the layer was recorded.
     Recorded,
+    /// These bits of the head's fixed size, only if the layer was recorded.
+    RecordedPacket(Segment),
+    /// This register whichever entry ran, only if the layer was recorded.
+    RecordedRegister(String),
 }
 
 /// Some words of a [`Selector`]'s row.
@@ -242,17 +246,20 @@ fn resolve(parser: &Parser, origin: &Origin) -> Result<Wanted, SelectError> {
     match &origin.value {
         Datum::Nothing => Ok(Wanted::Nothing),
         Datum::Recorded => Ok(Wanted::Recorded),
-        &Datum::Packet(segment) => {
+        &(Datum::Packet(segment) | Datum::RecordedPacket(segment)) => {
             let is_readable = segment.source == Source::Packet
                 && segment.width > Bits(0)
                 && segment.end() <= limits::REACH.bits();
             if is_readable {
-                Ok(Wanted::Packet(segment))
+                Ok(Wanted::Packet {
+                    segment,
+                    if_recorded: matches!(origin.value, Datum::RecordedPacket(_)),
+                })
             } else {
                 Err(SelectError::BadSegment(segment))
             }
         }
-        Datum::Register(name) => {
+        Datum::Register(name) | Datum::RecordedRegister(name) => {
             let tables = parser.release().layers()[layer].extended_tables();
             let unknown = || SelectError::UnknownRegister(layer, name.clone());
             let (cell, register) = tables
@@ -261,7 +268,10 @@ fn resolve(parser: &Parser, origin: &Origin) -> Result<Wanted, SelectError> {
                 .ok_or_else(unknown)?;
             let target = register.bits;
             let stored = stored(parser, layer, cell, target).ok_or_else(unknown)?;
-            Ok(Wanted::Register { stored, target, is_flag: tables.is_flag(cell, target) })
+            Ok(match origin.value {
+                Datum::RecordedRegister(_) => Wanted::Column(stored),
+                _ => Wanted::Register { stored, target, is_flag: tables.is_flag(cell, target) },
+            })
         }
     }
 }

@@ -12,7 +12,7 @@
 //! where it stands for something that no packet has.
 
 use p3_tables::model::{Segment, Source};
-use p3_tables::{Bits, Bytes, Status};
+use p3_tables::{Bits, Bytes, Release, Status};
 
 use super::literal::{is_literal, span};
 use super::{Condition, Orders, Span, Value};
@@ -99,7 +99,40 @@ impl<'a> Reader<'a> {
 
     /// A name with its dots, or a literal.
     fn word(&mut self) -> &'a str {
-        self.take_while(|c| c.is_ascii_alphanumeric() || "_-.:/".contains(c))
+        let belongs = |c: char| c.is_ascii_alphanumeric() || "_-.:/".contains(c);
+        let mut word = self.take_while(belongs);
+        // An index is part of a P4 name if more of the name follows, as in `vlan[0].id`.
+        while let Some(rest) =
+            after_index(self.rest).filter(|rest| !word.is_empty() && rest.starts_with('.'))
+        {
+            self.rest = rest.trim_start_matches(belongs);
+            word = &self.at[..self.at.len() - self.rest.len()];
+        }
+        word
+    }
+
+    /// What `read` gives; or, if that is nothing, `None` with nothing taken.
+    fn attempt<T>(&mut self, read: impl FnOnce(&mut Self) -> Option<T>) -> Option<T> {
+        let before = (self.at, self.rest);
+        read(self).or_else(|| {
+            (self.at, self.rest) = before;
+            None
+        })
+    }
+
+    /// The P4 header that `word` starts, if it is asked about as `ipv4.isValid()` or as `vlan[0]`.
+    fn header(&mut self, word: &'a str) -> Option<&'a str> {
+        if let Some((header, rest)) =
+            word.strip_suffix(".isValid").zip(self.rest.strip_prefix("()"))
+        {
+            self.rest = rest;
+            return Some(header);
+        }
+        self.attempt(|own| {
+            own.rest = after_index(own.rest)?;
+            let whole = &own.at[..own.at.len() - own.rest.len()];
+            own.ends_here().then_some(whole)
+        })
     }
 
     fn eat_word(&mut self, keyword: &str) -> bool {
@@ -184,15 +217,27 @@ impl<'a> Reader<'a> {
             return Ok(not(self.nested(Self::single)?));
         }
         let word = self.word();
+        if let Some(header) = self.header(word) {
+            return self.has(header);
+        }
         match word {
             "present" => {
                 self.expect("(")?;
                 let name = self.word();
+                let name = self.header(name).unwrap_or(name);
                 let has = self.has(name)?;
                 self.expect(")").map(|()| has)
             }
             _ if self.ends_here() => self.has(word),
             "status" | "reason" | "next_header" => self.ending(word),
+            // In P3 it may be a register's name.
+            "error" => match self.names.map(|names| names.value(word)) {
+                Some(None | Some(Meaning::Fact(_))) => self.ending(word),
+                Some(Some(_)) => self.comparison(word),
+                None => self
+                    .attempt(|own| own.ending(word).ok())
+                    .map_or_else(|| self.comparison(word), Ok),
+            },
             _ => self.comparison(word),
         }
     }
@@ -213,7 +258,7 @@ impl<'a> Reader<'a> {
         Ok(match self.meaning(name, Names::presence) {
             Meaning::Fact(Fact::Reason) => Condition::Status(Status::Rejected),
             Meaning::Fact(Fact::NextHeader) => not(Condition::NextHeader(None)),
-            Meaning::Fact(Fact::Status | Fact::Layers | Fact::Headers) => {
+            Meaning::Fact(Fact::Status | Fact::Error | Fact::Layers | Fact::Headers) => {
                 return Err(format!("every packet has `{name}`"));
             }
             meaning => Condition::Has(Value::Named(meaning)),
@@ -243,7 +288,7 @@ impl<'a> Reader<'a> {
         }
     }
 
-    /// What follows `status`, `reason` or `next_header`.
+    /// What follows `status`, `reason`, `error` or `next_header`.
     fn ending(&mut self, part: &str) -> Read<Condition> {
         let item = |reader: &mut Self, word: &str| reader.outcome(part, word);
         let (is_wanted, items) = match self.membership()? {
@@ -267,17 +312,27 @@ impl<'a> Reader<'a> {
         if word.is_empty() || is_literal(word) {
             return Err("expected a name".to_owned());
         }
+        let reason = |release: &Release| {
+            release.reasons().iter().find(|own| *own == word).cloned().map(Condition::Reason)
+        };
         let find = |&Names { release, .. }: &Names<'_>| match part {
-            "reason" => {
-                release.reasons().iter().find(|own| *own == word).cloned().map(Condition::Reason)
-            }
+            "error" if release.view().is_none() => None,
+            "error" if word == "PacketTooShort" => Some(Condition::Status(Status::Truncated)),
+            // A parser that goes to `reject` by name leaves no error either.
+            "error" if word == "NoError" => Some(Condition::Any(
+                [Condition::Status(Status::Ok)].into_iter().chain(reason(release)).collect(),
+            )),
+            "reason" | "error" => reason(release),
             _ if release.header_id(word).is_some() => {
                 Some(Condition::NextHeader(Some(word.into())))
             }
             _ => (word == "none").then_some(Condition::NextHeader(None)),
         };
-        let kind = if part == "reason" { part } else { "protocol" };
-        let found = self.look_up(find, |_| format!("there is no {kind} `{word:.100}`"));
+        let found = self.look_up(find, |_| match part {
+            "error" => format!("the parser never gives the error `{word:.100}`"),
+            "reason" => format!("there is no reason `{word:.100}`"),
+            _ => format!("there is no protocol `{word:.100}`"),
+        });
         Ok(found.unwrap_or(Condition::Any(Vec::new())))
     }
 
@@ -343,7 +398,7 @@ impl<'a> Reader<'a> {
                 Meaning::Fact(Fact::Layers | Fact::Headers) => {
                     return Err("a layer or a header is tested by its name alone".to_owned());
                 }
-                Meaning::Fact(Fact::Status | Fact::Reason | Fact::NextHeader) => {
+                Meaning::Fact(Fact::Status | Fact::Reason | Fact::Error | Fact::NextHeader) => {
                     return Err(format!("write `{word}` on the left of a name"));
                 }
                 meaning => Value::Named(meaning),
@@ -359,6 +414,11 @@ impl<'a> Reader<'a> {
 }
 
 const TIME: Value = Value::Named(Meaning::Fact(Fact::Time));
+
+/// What follows `[digits]`, if `text` starts with that.
+fn after_index(text: &str) -> Option<&str> {
+    text.strip_prefix('[')?.trim_start_matches(|c: char| c.is_ascii_digit()).strip_prefix(']')
+}
 
 fn not(condition: Condition) -> Condition {
     Condition::Not(condition.into())

@@ -6,11 +6,14 @@ mod print;
 mod read;
 mod scan;
 mod tables;
+mod view;
 
 /// The version of the form for a release in format 1 or 2.
 const PLAIN: u64 = 1;
-/// The version for one in format 3, and the newest that is read.
+/// The version for one in format 3.
 const EXTENDED: u64 = 3;
+/// The version for one in format 4, and the newest that is read.
+const VIEWED: u64 = 4;
 
 /// Why text is not the assembly of a valid release.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]

@@ -2,7 +2,7 @@
 
 use std::fmt::{self, Display, Formatter};
 
-use super::{EXTENDED, PLAIN};
+use super::{EXTENDED, PLAIN, view};
 use crate::extension::{ExtendedTables, Extension, Sum};
 use crate::model::{
     Cell, Command, EntryIndex, Head, LayerTables, Length, Operand, Pin, Register, Row, Segment,
@@ -15,16 +15,17 @@ impl Release {
     pub fn assembly(&self) -> impl Display {
         fmt::from_fn(|f| {
             let manifest = self.manifest();
-            let form = if self.version() < 3 { PLAIN } else { EXTENDED };
+            let form = Some(self.version().into()).filter(|&own| own >= EXTENDED).unwrap_or(PLAIN);
             // What is printed must read back as the same release, and older formats have no annex.
             let none = Annex::default();
-            let annex = if form == EXTENDED { self.annex() } else { &none };
+            let annex = if form == PLAIN { &none } else { self.annex() };
             writeln!(f, "Assembly {form}\nCreglen {}", manifest.register_file)?;
             writeln!(f, "Pset {}", manifest.protocols.join(", "))?;
             registers(f, "Inputs", &manifest.inputs)?;
             for (link_type, protocol) in &annex.links {
                 writeln!(f, "Link ({link_type}, {protocol})")?;
             }
+            annex.view.iter().try_for_each(|own| view::print_items(f, own))?;
             for (place, (name, _)) in manifest.layers.iter().enumerate() {
                 writeln!(f, "\n{name}:")?;
                 let tables = self.layers()[place].extended_tables();
@@ -78,6 +79,11 @@ impl LayerText<'_> {
             let header = self.id(&self.tables.heads[shown.head.get()].protocol);
             let (_, Register { name, .. }) = registers[shown.register];
             writeln!(f, "Show ({name}, {header:#x}, {})", format.name())?;
+        }
+        if let Some(own) = &self.annex.view {
+            for (index, head) in self.tables.indexed_heads() {
+                view::print_writes(f, own, self.id(&head.protocol), own.writes(self.place, index))?;
+            }
         }
         Cell::ALL.into_iter().try_for_each(|cell| self.cell(f, cell))
     }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::scan::{Read, Scanner};
 use super::tables::Tables;
-use super::{AssemblyError, EXTENDED, PLAIN};
+use super::{AssemblyError, EXTENDED, PLAIN, VIEWED, view};
 use crate::model::{Cell, Head, LayerTables, Pin, Register, Target};
 use crate::{Annex, Bits, Bytes, Format, HeadRegister, Layer, Manifest, Release, limits, validate};
 
@@ -15,7 +15,8 @@ impl Release {
         let scanner = &mut Scanner::new(text);
         let start = scanner.spot();
         let mut manifest = opening(scanner)?;
-        let mut annex = Annex { links: links(scanner, &manifest.protocols)?, formats: Vec::new() };
+        let links = links(scanner, &manifest.protocols)?;
+        let mut annex = Annex { links, formats: Vec::new(), view: view::read_items(scanner)? };
         let (mut layers, mut names) = (Vec::new(), HashSet::new());
         while !scanner.at_end() || layers.is_empty() {
             let spot = scanner.spot();
@@ -51,9 +52,9 @@ fn opening(scanner: &mut Scanner<'_>) -> Read<Manifest> {
     let spot = scanner.spot();
     if scanner.eat("Assembly") {
         let format: u64 = scanner.number()?;
-        if ![PLAIN, EXTENDED].contains(&format) {
+        if ![PLAIN, EXTENDED, VIEWED].contains(&format) {
             let problem = format!(
-                "the assembly is in format {format}, and this version reads formats {PLAIN} and {EXTENDED}; upgrade it"
+                "the assembly is in format {format}, and this version reads formats {PLAIN}, {EXTENDED} and {VIEWED}; upgrade it"
             );
             return Err(scanner.error(spot, problem));
         }
@@ -116,10 +117,14 @@ fn shown(
         return Err(scanner.error(spot, "no line above declares this register and this header"));
     };
     scanner.expect(",")?;
-    let format = Format::ALL.iter().find(|format| scanner.eat(format.name()));
-    let format = *format.ok_or_else(|| scanner.expected("a format, such as `hex` or `ipv4`"))?;
+    let format = format(scanner)?;
     scanner.expect(")")?;
     Ok((HeadRegister::new(manifest.layers.len(), head, register), format))
+}
+
+pub(super) fn format(scanner: &mut Scanner<'_>) -> Read<Format> {
+    let format = Format::ALL.iter().copied().find(|format| scanner.eat(format.name()));
+    format.ok_or_else(|| scanner.expected("a format, such as `hex` or `ipv4`"))
 }
 
 /// A header's id, as the protocol's name. 0 is none.
@@ -175,6 +180,10 @@ fn declarations(
             instance(scanner, &manifest.protocols, &mut tables.heads)?;
         } else if scanner.eat("Show") {
             annex.formats.push(shown(scanner, manifest, &tables)?);
+        } else if let Some(view) = &mut annex.view
+            && scanner.eat("Write")
+        {
+            view::read_write(scanner, view, manifest, &tables)?;
         } else if scanner.eat("Secret") {
             scanner.expect("(")?;
             secrets.push((scanner.spot(), scanner.name()?));

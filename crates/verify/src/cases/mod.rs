@@ -8,7 +8,7 @@ mod write;
 use std::sync::Arc;
 
 use p3_compiler::{Code, Diagnostic, Place, Severity, SourceFile, limits};
-use p3_tables::{Bytes, Parsed, RegisterValue, Release, Setup, Status};
+use p3_tables::{Bytes, Parsed, Release, Setup, Status};
 
 use crate::replay::Replay;
 
@@ -26,8 +26,19 @@ enum Expected {
     Offset(Bytes),
     NextHeader(Option<String>),
     Layers(Vec<String>),
-    Layer { name: String, header: String, offset: Option<Bytes>, length: Option<Bytes> },
-    Register { layer: String, name: String, value: RegisterValue },
+    Layer {
+        name: String,
+        header: String,
+        offset: Option<Bytes>,
+        length: Option<Bytes>,
+    },
+    /// `LAYER.REGISTER`, or the path of a P4 field or value. Only P4 has values that are no numbers.
+    Value {
+        path: String,
+        text: String,
+    },
+    Error(String),
+    Headers(Vec<String>),
 }
 
 struct Case {
@@ -143,14 +154,47 @@ impl Expected {
                     )
                 })
             }
-            Self::Register { layer, name, value } => {
-                match find(layer).map(|found| found.register(name)) {
-                    None => Some(absent(layer)),
-                    Some(None) => Some(format!("`{layer}` has no register `{name}`")),
-                    Some(Some(found)) => {
-                        (found != value).then(|| format!("`{layer}.{name}` is {found}"))
+            Self::Value { path, text } if let Some(view) = &parsed.view => match view.get(path) {
+                None => Some(format!("the result has no `{path}`")),
+                Some(found)
+                    if found.starts_with("0x")
+                        && read::number(text).is_ok_and(|own| own.to_string() == found) =>
+                {
+                    None
+                }
+                Some(found) => {
+                    (!found.eq_ignore_ascii_case(text)).then(|| format!("`{path}` is {found}"))
+                }
+            },
+            Self::Value { path, text } => {
+                let (layer, name) = path.split_once('.').unwrap_or((path, ""));
+                match (find(layer).map(|found| found.register(name)), read::number(text)) {
+                    (_, Err(why)) => Some(why),
+                    (None, _) => Some(absent(layer)),
+                    (Some(None), _) => Some(format!("`{layer}` has no register `{name}`")),
+                    (Some(Some(found)), Ok(value)) => {
+                        (*found != value).then(|| format!("`{path}` is {found}"))
                     }
                 }
+            }
+            Self::Error(_) | Self::Headers(_) if parsed.view.is_none() => {
+                Some("only a P4 parser has `error` and `headers`".to_owned())
+            }
+            Self::Error(error) => parsed
+                .view
+                .as_ref()
+                .filter(|view| view.error != *error)
+                .map(|view| format!("the error is {}", view.error)),
+            Self::Headers(names) => {
+                let valid: Vec<&str> = parsed
+                    .view
+                    .iter()
+                    .flat_map(|view| &view.headers)
+                    .map(|(name, _)| name.as_str())
+                    .collect();
+                let is_met = names.iter().all(|name| valid.contains(&name.as_str()))
+                    && valid.iter().all(|own| names.iter().any(|name| name == own));
+                (!is_met).then(|| format!("the valid headers are {}", list(&valid)))
             }
         }
     }

@@ -9,7 +9,8 @@ use super::{Case, Cases, Expected, packet};
 
 const MOST_CASES: usize = 100_000;
 const KEYS: &str = "a line is `case NAME`, or sets `packet`, `start`, `set INPUT`, `status`, `reason`, \
-                    `offset`, `next_header`, `layers`, `layer NAME` or `LAYER.REGISTER`";
+                    `offset`, `next_header`, `layers`, `layer NAME` or `LAYER.REGISTER`; \
+                    or for P4 `error`, `headers`, `HEADER.FIELD` or `value NAME`";
 
 type Read<T> = Result<T, String>;
 
@@ -109,7 +110,7 @@ pub(super) fn cases(file: &str, text: &str) -> Cases {
     read
 }
 
-fn number(text: &str) -> Read<RegisterValue> {
+pub(super) fn number(text: &str) -> Read<RegisterValue> {
     text.parse().map_err(|_| format!("`{text:.40}` is not a decimal or 0x hex number"))
 }
 
@@ -121,6 +122,11 @@ fn count(text: &str) -> Read<Bytes> {
 /// Takes a line into `setup`, or gives what it expects.
 fn setting(key: &str, value: &str, setup: &mut Setup) -> Read<Option<Expected>> {
     let words: Vec<&str> = key.split_whitespace().collect();
+    let names = || {
+        let names =
+            value.split([',', ' ', '\t']).filter(|name| !name.is_empty() && value != "none");
+        names.map(str::to_owned).collect()
+    };
     Ok(Some(match words[..] {
         ["start"] => {
             setup.start = Some(value.to_owned());
@@ -141,11 +147,10 @@ fn setting(key: &str, value: &str, setup: &mut Setup) -> Read<Option<Expected>> 
         ["next_header"] => {
             Expected::NextHeader((!["none", ""].contains(&value)).then(|| value.to_owned()))
         }
-        ["layers"] => {
-            let names =
-                value.split([',', ' ', '\t']).filter(|name| !name.is_empty() && value != "none");
-            Expected::Layers(names.map(str::to_owned).collect())
-        }
+        ["layers"] => Expected::Layers(names()),
+        ["headers"] => Expected::Headers(names()),
+        ["error"] => Expected::Error(value.to_owned()),
+        ["value", path] => Expected::Value { path: path.to_owned(), text: value.to_owned() },
         ["layer", name] => {
             let (header, offset, length) = match value.split_whitespace().collect::<Vec<_>>()[..] {
                 [header] => (header, None, None),
@@ -159,13 +164,9 @@ fn setting(key: &str, value: &str, setup: &mut Setup) -> Read<Option<Expected>> 
             let (offset, length) = (offset.map(count).transpose()?, length.map(count).transpose()?);
             Expected::Layer { name: name.to_owned(), header: header.to_owned(), offset, length }
         }
-        _ => {
-            let (layer, name) = key.split_once('.').ok_or(KEYS)?;
-            Expected::Register {
-                layer: layer.to_owned(),
-                name: name.to_owned(),
-                value: number(value)?,
-            }
+        [path] if path.contains('.') => {
+            Expected::Value { path: path.to_owned(), text: value.to_owned() }
         }
+        _ => return Err(KEYS.to_owned()),
     }))
 }

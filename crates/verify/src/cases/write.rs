@@ -2,7 +2,7 @@
 
 use std::fmt::Write;
 
-use p3_tables::{Parsed, Setup};
+use p3_tables::{Parsed, Setup, Status};
 
 use super::{Cases, list};
 use crate::replay::hex;
@@ -30,6 +30,18 @@ impl Cases {
         setup.start.iter().for_each(|start| line("start", start));
         setup.inputs.iter().for_each(|(name, value)| line(&format!("set {name}"), value));
         line("status", &parsed.status);
+        if let Some(view) = &parsed.view {
+            line("error", &view.error);
+            (parsed.status == Status::Ok).then(|| line("offset", &parsed.offset));
+            line(
+                "headers",
+                &list(&view.headers.iter().map(|(name, _)| name.as_str()).collect::<Vec<_>>()),
+            );
+            for (path, text) in view.paths() {
+                line(&format!("{}{path}", if path.contains('.') { "" } else { "value " }), &text);
+            }
+            return text;
+        }
         parsed.reason.iter().for_each(|reason| line("reason", reason));
         line("offset", &parsed.offset);
         line("next_header", &parsed.next_header.as_deref().unwrap_or("none"));

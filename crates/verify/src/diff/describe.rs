@@ -4,10 +4,11 @@
 //! difference. So describing a difference also checks the solver's claim.
 
 use p3_tables::Parsed;
-use p3_tables::contrast::{Aspect, contrast};
+use p3_tables::contrast::{Aspect, contrast, either_name};
+use p3_tables::view::ItemKind;
 
 use super::DifferenceKind as Kind;
-use super::only::ResultPart;
+use super::only::{NamedValue, ResultPart};
 
 /// What a difference is about.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -25,30 +26,25 @@ impl About<'_> {
         let aspect = match self {
             Self::Way(aspect) => aspect,
             Self::Ending(ResultPart::Status) => Aspect::Status,
-            Self::Ending(ResultPart::Offset) => Aspect::Offset,
+            Self::Ending(ResultPart::Offset | ResultPart::AcceptedOffset) => Aspect::Offset,
             Self::Ending(ResultPart::NextHeader) => Aspect::Left,
-            Self::Ending(ResultPart::Register([ours, theirs])) => {
-                let names = if ours == theirs {
-                    format!("`{ours}`")
-                } else {
-                    format!("`{ours}` or `{theirs}`")
+            Self::Ending(ResultPart::Value(sides @ [ours, theirs])) => {
+                let names = sides.each_ref().map(ToString::to_string);
+                let (kind, what) = match sides {
+                    [NamedValue::Item { kind: ItemKind::Header, .. }, NamedValue::Item { .. }] => {
+                        return About::Way(Aspect::Valid([&names[0], &names[1]]))
+                            .describe(old, new);
+                    }
+                    [NamedValue::Register { .. }, NamedValue::Register { .. }] => {
+                        (Kind::Register, "the register ")
+                    }
+                    _ => (Kind::Field, ""),
                 };
                 let values = [ours.value(old), theirs.value(new)];
-                return Some((
-                    Kind::Register,
-                    contrast(format!("the register {names} is"), values)?,
-                ));
+                return Some((kind, contrast(format!("{what}{} is", either_name(names)), values)?));
             }
         };
-        let kinds = [
-            Kind::Layers,
-            Kind::Length,
-            Kind::NextHeader,
-            Kind::Register,
-            Kind::Status,
-            Kind::Offset,
-        ];
-        let kind = kinds.into_iter().find(|kind| kind.name() == aspect.kind());
-        Some((kind.expect("each aspect is of one of these kinds"), aspect.describe(old, new)?))
+        let kind = Kind::NAMES.into_iter().find(|(_, name)| *name == aspect.kind());
+        Some((kind.expect("each aspect is of one of these kinds").0, aspect.describe(old, new)?))
     }
 }

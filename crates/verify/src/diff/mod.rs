@@ -11,13 +11,17 @@
 //! solver finds a packet with a `kind` above 7. All others differ in the same register for the same
 //! header, so one difference is listed.
 //!
+//! Two releases made from P4 are compared in P4's terms, which [`viewed`] does.
+//!
 //! Invariant: the verdict is `Same` only if the solver has proved that no packet sets any of the
 //! bits, and a difference is listed only if the engine shows it too.
 
 mod describe;
+mod findings;
 mod only;
 mod questions;
 mod side_by_side;
+mod viewed;
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -27,25 +31,23 @@ use p3_logic::{Bit, Effort, GaveUp};
 use p3_tables::{Parsed, RegisterValue, Release, Setup, SetupError};
 use serde::{Serialize, Serializer};
 
+use self::findings::{Findings, Sample};
 use self::questions::Question;
 use self::side_by_side::BothParses;
 use crate::assume::Assumption;
 use crate::pipeline::telling_length;
+use crate::plausible;
 use crate::replay::{Replay, hex};
-use crate::search::{Search, Witness};
-use crate::{LONGEST_WITNESS, plausible};
-
-/// The listing stops at this many differences.
-const MOST_DIFFERENCES: usize = 100;
-/// It also stops once their packets add up to this many bytes.
-const MOST_PACKET_BYTES: usize = 1 << 20;
+use crate::search::Search;
+use crate::walk::can_walk;
 
 /// What to compare, and for how long.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct DiffOptions {
     /// If not empty, only these parts of the results are compared: `status`, `offset`,
-    /// `next_header`, `REGISTER`, `LAYER.REGISTER`, or `OLD=NEW` for a register that was renamed.
+    /// `next_header`, `REGISTER`, `LAYER.REGISTER`, or `OLD=NEW` for a register that was renamed. A
+    /// release made from P4 has `error` and the names of its headers, fields and values instead.
     pub only: Vec<String>,
     /// Conditions that packets must meet, in terms of the old release's parse.
     pub assume: Vec<String>,
@@ -106,12 +108,28 @@ pub enum DifferenceKind {
     Status,
     /// The offset at which the parse ends.
     Offset,
+    /// Whether a P4 header is valid.
+    Header,
+    /// A P4 field or value.
+    Field,
 }
 
 impl DifferenceKind {
+    /// In the order of the variants.
+    const NAMES: [(Self, &str); 8] = [
+        (Self::Layers, "layers"),
+        (Self::Length, "length"),
+        (Self::NextHeader, "next_header"),
+        (Self::Register, "register"),
+        (Self::Status, "status"),
+        (Self::Offset, "offset"),
+        (Self::Header, "header"),
+        (Self::Field, "field"),
+    ];
+
     /// The name of this kind in JSON, such as `next_header`.
     pub fn name(self) -> &'static str {
-        ["layers", "length", "next_header", "register", "status", "offset"][self as usize]
+        Self::NAMES[self as usize].1
     }
 }
 
@@ -194,20 +212,29 @@ pub fn diff(
         setup.resolve(&release.manifest().protocols, &[])?;
     }
     let only = options.only.iter().map(|item| only::ResultPart::new(item, old, new));
-    let only = only.collect::<Result<Vec<_>, _>>()?;
+    let mut only = only.collect::<Result<Vec<_>, _>>()?;
+    let effort = Effort { conflicts: u64::MAX, deadline };
+    let replays = [old, new].map(|release| (&**release, Replay::new(release)));
+    let mut findings =
+        Findings { replays, found: Vec::new(), unfinished: None, time_limit: options.time_limit };
+    if options.assume.is_empty()
+        && options.start.is_none()
+        && [old, new].iter().all(|release| can_walk(release))
+    {
+        viewed::compare([old, new], &only, effort, &mut findings)?;
+        return Ok(findings.finish());
+    }
+    if only.is_empty() {
+        only = viewed::all_parts([old, new]);
+    }
+    findings.unfinished = viewed::why_incomplete(&only);
     let assumption = Assumption::new(&options.assume, old, &options.old_source)?;
     let telling = telling_length(old).max(telling_length(new)) + assumption.telling_length();
     let (link_types, starts): (Vec<_>, Vec<_>) =
         starts([old, new], options.start.as_deref()).into_iter().unzip();
-    let mut listing = Listing {
-        link_types,
-        search: Search::new(telling, starts.len(), Effort { conflicts: u64::MAX, deadline }),
-        replays: [old, new].map(|release| (&**release, Replay::new(release))),
-        found: Vec::new(),
-        unfinished: None,
-    };
-    let search = &mut listing.search;
-    let built = side_by_side::build(search, [old, new], starts, only.is_empty());
+    let mut listing =
+        Listing { link_types, search: Search::new(telling, starts.len(), effort), findings };
+    let built = side_by_side::build(&mut listing.search, [old, new], starts, only.is_empty());
     let listed = built.and_then(|both| {
         let assumed = assumption.holds(&mut listing.search, &both.old);
         if assumed != Bit::TRUE && !listing.search.solve(&[assumed])? {
@@ -218,27 +245,9 @@ pub fn diff(
     });
     match listed {
         Ok(done) => done?,
-        Err(GaveUp) if listing.search.circuit.is_full() => {
-            listing.unfinished =
-                Some("the comparison needs more than its limit of 256 MiB".to_owned());
-        }
-        Err(GaveUp) => {
-            listing.unfinished =
-                Some(format!("the time limit of {:?} ran out", options.time_limit));
-        }
+        Err(GaveUp) => listing.findings.give_up(effort),
     }
-    let Listing { mut found, unfinished, .. } = listing;
-    found.sort_by_key(|(place, _)| *place);
-    let verdict = match (found.is_empty(), &unfinished) {
-        (false, _) => Verdict::Different,
-        (true, None) => Verdict::Same,
-        (true, Some(_)) => Verdict::Undecided,
-    };
-    Ok(Diff {
-        verdict,
-        differences: found.into_iter().map(|(_, found)| found).collect(),
-        unfinished,
-    })
+    Ok(listing.findings.finish())
 }
 
 /// The first header of the old release and of the new.
@@ -268,13 +277,9 @@ fn starts<'a>(
 /// The search for differences, and what it has found so far.
 struct Listing<'a> {
     search: Search,
-    replays: [(&'a Release, Replay); 2],
     /// For each of [`Search::starts`].
     link_types: Vec<Option<u16>>,
-    /// Each difference, after the index of its question, by which they are sorted into pipeline
-    /// order.
-    found: Vec<(usize, Difference)>,
-    unfinished: Option<String>,
+    findings: Findings<'a>,
 }
 
 impl Listing<'_> {
@@ -300,10 +305,7 @@ impl Listing<'_> {
             {
                 return Ok(Ok(()));
             }
-            let bytes: usize = self.found.iter().map(|(_, found)| found.packet.len()).sum();
-            if self.found.len() >= MOST_DIFFERENCES || bytes >= MOST_PACKET_BYTES {
-                self.unfinished =
-                    Some("there are more kinds of difference than are listed".to_owned());
+            if self.findings.stops_here() {
                 return Ok(Ok(()));
             }
             let Search { circuit, solver, .. } = &mut self.search;
@@ -322,50 +324,16 @@ impl Listing<'_> {
             solver.include(circuit, &[question.differs]);
             let witness =
                 self.search.tidy(goal, |search| plausible::wishes(search, &[&both.old, &both.new]));
-            match self.confirm(question, both.starts[witness.start], witness) {
-                Ok(found) => self.found.extend(found.map(|found| (place, found))),
-                Err(error) => return Ok(Err(error)),
+            let (packet, link_type) = (witness.packet(), self.link_types[witness.start]);
+            let sample = Sample {
+                packet,
+                link_type,
+                starts: both.starts[witness.start],
+                inputs: witness.inputs,
+            };
+            if let Err(error) = self.findings.confirm(place, question.about, sample) {
+                return Ok(Err(error));
             }
         }
-    }
-
-    /// Runs the witness through both releases and describes the difference. Returns `None` if the
-    /// packet is too long to make, and fails if the engine does not show the difference.
-    fn confirm(
-        &mut self,
-        question: &Question<'_>,
-        starts: FirstHeaders<'_>,
-        witness: Witness,
-    ) -> Result<Option<Difference>, DiffError> {
-        let Some(packet) = witness.packet() else {
-            let limit = LONGEST_WITNESS.0 >> 10;
-            self.unfinished =
-                Some(format!("a difference seems to need a packet above the limit of {limit} KiB"));
-            return Ok(None);
-        };
-        let [old, new] = self.replay(&packet, starts, &witness.inputs)?;
-        let said = question.about.describe(&old, &new);
-        let (kind, message) = said.ok_or_else(|| DiffError::Unconfirmed(hex(&packet)))?;
-        let link_type = self.link_types[witness.start];
-        Ok(Some(Difference { kind, message, packet, link_type, inputs: witness.inputs, old, new }))
-    }
-
-    /// The old and the new release's results for `packet`. Each is given those of `inputs` that it
-    /// declares.
-    fn replay(
-        &mut self,
-        packet: &[u8],
-        starts: FirstHeaders<'_>,
-        inputs: &[(String, RegisterValue)],
-    ) -> Result<[Parsed; 2], SetupError> {
-        let [old, new] = [0, 1].map(|side| {
-            let (release, replay) = &mut self.replays[side];
-            let has = |name: &str| release.manifest().inputs.iter().any(|own| own.name == name);
-            let mut setup = Setup::default();
-            setup.start = starts[side].map(str::to_owned);
-            setup.inputs = inputs.iter().filter(|(name, _)| has(name)).cloned().collect();
-            replay.parse(packet, &setup)
-        });
-        Ok([old?, new?])
     }
 }

@@ -40,17 +40,17 @@ struct Questions<'a, 'c> {
 
 /// The questions about the parts named in `only`, or about whole results if that is empty.
 pub(super) fn all<'a>(
-    Search { circuit, starts, .. }: &mut Search,
+    search: &mut Search,
     both: &BothParses<'a>,
     only: &'a [ResultPart],
 ) -> Vec<Question<'a>> {
-    let mut questions =
-        Questions { circuit, all: Vec::new(), same_path: Bit::TRUE, path_differs: Vec::new() };
     let BothParses { old, new, .. } = both;
     if !only.is_empty() {
-        only.iter().for_each(|item| questions.ending(item, old, new));
-        return questions.all;
+        return only.iter().map(|part| ending(search, part, old, new)).collect();
     }
+    let Search { circuit, starts, .. } = search;
+    let mut questions =
+        Questions { circuit, all: Vec::new(), same_path: Bit::TRUE, path_differs: Vec::new() };
     if let Some(steps) = &both.lockstep {
         for (&headers, &chosen) in both.starts.iter().zip(&*starts) {
             questions.ask_about_path(
@@ -70,10 +70,12 @@ pub(super) fn all<'a>(
         added.for_each(|theirs| questions.layer(None, Some(theirs)));
         questions.order(old, new);
     }
-    for item in &[ResultPart::Status, ResultPart::Offset, ResultPart::NextHeader] {
-        questions.ending(item, old, new);
+    let Questions { mut all, same_path, .. } = questions;
+    for part in const { &[ResultPart::Status, ResultPart::Offset, ResultPart::NextHeader] } {
+        let question = ending(search, part, old, new);
+        all.push(Question { differs: search.circuit.and(same_path, question.differs), ..question });
     }
-    questions.all
+    all
 }
 
 impl<'a> Questions<'a, '_> {
@@ -188,39 +190,47 @@ impl<'a> Questions<'a, '_> {
             }
         }
     }
+}
 
-    /// Asks about a part of the finished result.
-    fn ending(&mut self, item: &'a ResultPart, old: &Parse<'a>, new: &Parse<'a>) {
-        let circuit = &mut *self.circuit;
-        let statuses = [old, new].map(|parse| {
-            [Status::Truncated, Status::Malformed, Status::Rejected]
-                .map(|s| parse.has_status(circuit, s))
-        });
-        let headers = || old.header.values().chain(new.header.values()).copied();
-        let (same, facets) = match item {
-            ResultPart::Status => {
-                let reasons = || old.reasons.keys().chain(new.reasons.keys());
-                let [ours, theirs] =
-                    [(old, statuses[0]), (new, statuses[1])].map(|(parse, flags)| {
-                        reasons()
-                            .map(|reason| parse.is_rejected_for(reason))
-                            .chain(flags)
-                            .collect::<Vec<_>>()
-                    });
-                (circuit.equal(&ours, &theirs), headers().chain(ours).chain(theirs).collect())
-            }
-            ResultPart::Offset => (circuit.equal(&old.rest, &new.rest), statuses.concat()),
-            ResultPart::NextHeader => {
-                let names = || old.header.keys().chain(new.header.keys());
-                let [ours, theirs] = [old, new]
-                    .map(|parse| names().map(|name| parse.pending(name)).collect::<Vec<_>>());
-                (circuit.equal(&ours, &theirs), headers().collect())
-            }
-            ResultPart::Register([ours, theirs]) => {
-                let (ours, theirs) = (ours.word(circuit, old), theirs.word(circuit, new));
-                (circuit.equal(&ours, &theirs), Vec::new())
-            }
-        };
-        self.ask(About::Ending(item), &[!same], facets);
-    }
+/// The question about a part of the finished result.
+fn ending<'a>(
+    search: &mut Search,
+    item: &'a ResultPart,
+    old: &Parse<'a>,
+    new: &Parse<'a>,
+) -> Question<'a> {
+    let circuit = &mut search.circuit;
+    let statuses = [old, new].map(|parse| {
+        [Status::Truncated, Status::Malformed, Status::Rejected]
+            .map(|s| parse.has_status(circuit, s))
+    });
+    let headers = || old.header.values().chain(new.header.values()).copied();
+    let (same, facets) = match item {
+        ResultPart::Status => {
+            let reasons = || old.reasons.keys().chain(new.reasons.keys());
+            let [ours, theirs] = [(old, statuses[0]), (new, statuses[1])].map(|(parse, flags)| {
+                reasons()
+                    .map(|reason| parse.is_rejected_for(reason))
+                    .chain(flags)
+                    .collect::<Vec<_>>()
+            });
+            (circuit.equal(&ours, &theirs), headers().chain(ours).chain(theirs).collect())
+        }
+        ResultPart::Offset => (circuit.equal(&old.rest, &new.rest), statuses.concat()),
+        ResultPart::NextHeader => {
+            let names = || old.header.keys().chain(new.header.keys());
+            let [ours, theirs] =
+                [old, new].map(|parse| names().map(|name| parse.pending(name)).collect::<Vec<_>>());
+            (circuit.equal(&ours, &theirs), headers().collect())
+        }
+        ResultPart::AcceptedOffset => {
+            let same = circuit.equal(&old.rest, &new.rest);
+            (circuit.any(statuses.concat().into_iter().chain([same])), Vec::new())
+        }
+        ResultPart::Value([ours, theirs]) => {
+            let (ours, theirs) = (ours.word(search, old), theirs.word(search, new));
+            (search.circuit.equal(&ours, &theirs), Vec::new())
+        }
+    };
+    Question { about: About::Ending(item), differs: !same, facets }
 }

@@ -26,7 +26,8 @@ pub async fn run(Args { spec, from, wait }: Args, mut daemon: Client, out: &mut 
     let mut sources = Vec::new();
     if let Some(file) = from {
         // A build here finds the files that the spec imports.
-        let local = Compiler::new().build(&file, &DiskSources::anywhere());
+        let local =
+            p3_p4::P4::default().added_to(Compiler::new()).build(&file, &DiskSources::anywhere());
         if local.files().is_empty() {
             out.diagnostics(local.diagnostics());
             return Err(Failure::SHOWN);

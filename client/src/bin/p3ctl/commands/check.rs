@@ -1,7 +1,8 @@
 //! `p3ctl check` compiles specs and libraries, and reports their errors and warnings.
 
-use p3_compiler::{Compiler, Lints};
+use p3_compiler::Compiler;
 use p3_files::DiskSources;
+use p3_p4::P4;
 
 use crate::failure::{Done, Failure};
 use crate::output::{Output, count};
@@ -11,19 +12,23 @@ use crate::paths::each_file;
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  p3ctl check examples/full.p3")]
 pub struct Args {
-    /// Specs, libraries, or directories of them
+    /// Specs, libraries, P4 programs, or directories of them
     #[arg(value_name = "FILE", required = true)]
     files: Vec<String>,
     #[command(flatten)]
     lints: p3_files::LintFlags,
+    #[command(flatten)]
+    p4: p3_p4::Flags,
 }
 
-pub fn run(Args { files, lints }: &Args, out: &mut Output) -> Done {
-    each_file(files, out, |file, out| check(file, lints.lints(), out))
+pub fn run(Args { files, lints, p4 }: &Args, out: &mut Output) -> Done {
+    each_file(files, out, |file, out| {
+        check(file, P4::new(p4.clone()).added_to(Compiler::with_lints(lints.lints())), out)
+    })
 }
 
-fn check(file: &str, lints: Lints, out: &mut Output) -> Done {
-    let build = Compiler::with_lints(lints).build(file, &DiskSources::anywhere());
+fn check(file: &str, mut compiler: Compiler, out: &mut Output) -> Done {
+    let build = compiler.build(file, &DiskSources::anywhere());
     out.diagnostics_as_result(build.diagnostics())?;
     let errors = build.diagnostics().iter().filter(|found| found.is_error()).count();
     let warnings = count(build.diagnostics().len() - errors, "warning");

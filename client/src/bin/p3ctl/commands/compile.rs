@@ -37,6 +37,8 @@ pub struct Args {
     /// Where to write it [default: standard output]
     #[arg(short, long, value_name = "OUT", requires = "emit")]
     output: Option<PathBuf>,
+    #[command(flatten)]
+    p4: p3_p4::Flags,
 }
 
 #[derive(Clone, Copy, PartialEq, ValueEnum)]
@@ -52,8 +54,8 @@ enum Emit {
 }
 
 pub fn run(arguments: &Args, out: &mut Output) -> Done {
-    let Args { file, emit, target, output } = arguments;
-    let (release, build) = load(file, out, true)?;
+    let Args { file, emit, target, output, p4 } = arguments;
+    let (release, build) = load(file, p4, out, true)?;
     let geometry = target.or_else(|| (*emit == Some(Emit::Config)).then(Geometry::default));
     let fitted = geometry.map(|geometry| fit(file, &release, geometry, out)).transpose()?;
     let bytes = match (emit, &fitted) {

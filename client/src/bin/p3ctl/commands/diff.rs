@@ -34,7 +34,8 @@ pub struct Args {
     /// Write the packets that show the differences as a capture
     #[arg(long, value_name = "OUT.pcap")]
     witness: Option<PathBuf>,
-    /// Compare only these: status, offset, next_header, REGISTER, LAYER.REGISTER or OLD=NEW
+    /// Compare only these: status, offset, next_header, REGISTER, LAYER.REGISTER or OLD=NEW;
+    /// for P4, error, offset, or a header, field or value
     #[arg(long, value_name = "PARTS", value_delimiter = ',')]
     only: Vec<String>,
     /// Consider only packets for which this holds in OLD, such as 'eth.type == 0x0800'
@@ -46,6 +47,8 @@ pub struct Args {
     /// Say undecided after this long
     #[arg(long, value_name = "TIME", default_value = "10s", value_parser = humantime::parse_duration)]
     time_limit: Duration,
+    #[command(flatten)]
+    p4: p3_p4::Flags,
 }
 
 /// A release, and its source if that is known.
@@ -53,7 +56,7 @@ type Side = (Arc<Release>, Vec<SourceFile>);
 
 /// Loads one side of the comparison: from the daemon if `name` is `SPEC@RELEASE` or `SPEC@` and
 /// no file has that name, and otherwise from the file.
-fn side(name: &str, server: &Server, out: &mut Output) -> Result<Side, Failure> {
+fn side(name: &str, p4: &p3_p4::Flags, server: &Server, out: &mut Output) -> Result<Side, Failure> {
     match name
         .rsplit_once('@')
         .filter(|(_, id)| id.bytes().all(|b| b.is_ascii_hexdigit()) && !Path::new(name).exists())
@@ -61,7 +64,7 @@ fn side(name: &str, server: &Server, out: &mut Output) -> Result<Side, Failure> 
         Some((spec, release)) => {
             server.call(async |mut daemon| fetch_release(&mut daemon, spec, release).await)
         }
-        None => load(name, out, false).map(|(release, build)| {
+        None => load(name, p4, out, false).map(|(release, build)| {
             (release, build.map(|b| b.files().to_vec()).unwrap_or_default())
         }),
     }
@@ -81,11 +84,17 @@ pub fn run(arguments: Args, server: &Server, out: &mut Output) -> Done {
 }
 
 fn compare(arguments: Args, server: &Server, out: &mut Output) -> Result<Verdict, Failure> {
-    let ((old, old_source), (new, new_source)) =
-        (side(&arguments.old, server, out)?, side(&arguments.new, server, out)?);
+    let ((old, old_source), (new, new_source)) = (
+        side(&arguments.old, &arguments.p4, server, out)?,
+        side(&arguments.new, &arguments.p4, server, out)?,
+    );
     if let Some(path) = &arguments.witness {
         let sources = old_source.iter().chain(&new_source).map(|file| &file.name);
         spare(path, sources.chain([&arguments.old, &arguments.new]))?;
+    }
+    if old.view().is_some() != new.view().is_some() && arguments.only.is_empty() {
+        let why = "a P4 parser and a P3 one have no names in common; pair some with --only OLD=NEW";
+        return Err(Failure::Message(why.to_owned()));
     }
     let mut options = DiffOptions::default();
     (options.only, options.assume, options.old_source) =

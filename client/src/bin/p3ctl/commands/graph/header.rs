@@ -1,7 +1,10 @@
 //! Draws a header's fields in rows of 32 bits, as RFCs do.
 
+use std::ops::Range;
+
 use p3_compiler::{Symbol, SymbolKind};
-use p3_tables::Bits;
+use p3_tables::view::{ItemKind, field_name};
+use p3_tables::{Bits, Bytes, Release};
 
 /// The bits in a row.
 const ROW: u32 = 32;
@@ -15,7 +18,7 @@ struct Cell {
     label: String,
 }
 
-pub fn diagram(symbols: &[Symbol], protocol: &str) -> Result<String, String> {
+pub fn of_protocol(symbols: &[Symbol], protocol: &str) -> Result<String, String> {
     let protocols = || {
         symbols.iter().filter_map(|symbol| match symbol.kind {
             SymbolKind::Protocol { size, length, .. } => Some((symbol.name.as_str(), size, length)),
@@ -26,12 +29,6 @@ pub fn diagram(symbols: &[Symbol], protocol: &str) -> Result<String, String> {
         let known: Vec<_> = protocols().map(|(name, ..)| name).take(40).collect();
         return Err(format!("it has no protocol {protocol:.60} (it has: {})", known.join(", ")));
     };
-    if size.bits() > LARGEST {
-        return Err(format!(
-            "{protocol} is above the limit of {} bytes for a drawing",
-            LARGEST.bytes_up()
-        ));
-    }
     let fields = symbols.iter().filter(|symbol| symbol.owner.as_deref() == Some(protocol));
     let fields = fields.filter_map(|symbol| match symbol.kind {
         SymbolKind::Field { offset, width, is_option: false, .. } => {
@@ -39,6 +36,46 @@ pub fn diagram(symbols: &[Symbol], protocol: &str) -> Result<String, String> {
         }
         _ => None,
     });
+    diagram(protocol, fields.map(|(name, bits)| (name.as_str(), bits)), size, length)
+}
+
+/// A P4 header, up to its `varbit` if it has one.
+pub fn of_view(release: &Release, header: &str) -> Result<String, String> {
+    let items = release.view().map_or(&[][..], |view| &view.items);
+    let place = release.view().and_then(|view| view.find(header)).map(|id| id.0 as usize);
+    let Some(place) = place.filter(|&place| items[place].kind == ItemKind::Header) else {
+        let known = items
+            .iter()
+            .filter(|item| item.kind == ItemKind::Header)
+            .map(|item| item.name.as_str());
+        return Err(format!(
+            "it gives no header {header:.60} (it gives: {})",
+            Vec::from_iter(known.take(40)).join(", ")
+        ));
+    };
+    let own = || items[place + 1..].iter().take_while(|item| item.kind == ItemKind::Field);
+    let (mut fields, mut end) = (Vec::new(), Bits(0));
+    for (item, width) in own().map_while(|item| Some((item, item.width?))) {
+        fields.push((field_name(&items[place].name, &item.name), end.0..(end + width).0));
+        end = end + width;
+    }
+    let length = (fields.len() == own().count()).then(|| end.bytes_up());
+    diagram(header, fields.into_iter().filter(|(_, bits)| !bits.is_empty()), end.bytes_up(), length)
+}
+
+/// `size` is the header's fixed size, and `length` its whole length if that does not vary.
+fn diagram<'a>(
+    protocol: &str,
+    fields: impl Iterator<Item = (&'a str, Range<u32>)>,
+    size: Bytes,
+    length: Option<Bytes>,
+) -> Result<String, String> {
+    if size.bits() > LARGEST {
+        return Err(format!(
+            "{protocol} is above the limit of {} bytes for a drawing",
+            LARGEST.bytes_up()
+        ));
+    }
     let (mut rows, mut legend): (Vec<Vec<Cell>>, Vec<String>) = Default::default();
     for (field, (name, bits)) in fields.enumerate() {
         let parts = (bits.start / ROW..bits.end.div_ceil(ROW))
@@ -51,7 +88,7 @@ pub fn diagram(symbols: &[Symbol], protocol: &str) -> Result<String, String> {
         for &(row, width) in &parts {
             let label = match name.len() {
                 _ if row != named => String::new(),
-                length if length <= room => name.clone(),
+                length if length <= room => name.to_owned(),
                 _ => {
                     let short = abbreviation(name, room);
                     legend.push(format!("{short} (bit {}): {name}\n", bits.start));

@@ -12,7 +12,7 @@ use serde_json::json;
 
 use self::parse_graph::Graph;
 use crate::failure::{Done, Failure};
-use crate::load::load;
+use crate::load::{load, states};
 use crate::output::Output;
 
 /// Draw a spec's parse graph, or the layout of a header
@@ -27,7 +27,7 @@ pub struct Args {
     /// The language of the graph
     #[arg(long, default_value = "dot")]
     emit: Syntax,
-    /// Draw a header once for each layer that takes it
+    /// Draw a header once for each layer that takes it; for P4, the layers and not the states
     #[arg(long)]
     layers: bool,
     /// Also draw, dashed, where a header is named and no layer is left to take it
@@ -36,6 +36,8 @@ pub struct Args {
     /// Draw this protocol's fields instead, as an RFC does
     #[arg(long, value_name = "PROTOCOL", conflicts_with_all = ["emit", "layers", "unparsed"])]
     header: Option<String>,
+    #[command(flatten)]
+    p4: p3_p4::Flags,
 }
 
 #[derive(Clone, Copy, ValueEnum)]
@@ -50,6 +52,10 @@ enum Syntax {
 pub fn run(arguments: &Args, out: &mut Output) -> Done {
     let file = &arguments.file;
     let (text, graph) = match &arguments.header {
+        Some(header) if p3_p4::is_p4(file) => {
+            let (release, _) = load(file, &arguments.p4, out, true)?;
+            (header::of_view(&release, header).map_err(|why| Failure::file(file, why))?, None)
+        }
         Some(protocol) => {
             let build = Compiler::new().build(file, &DiskSources::anywhere());
             if build.diagnostics().iter().any(|found| found.is_error()) {
@@ -57,14 +63,18 @@ pub fn run(arguments: &Args, out: &mut Output) -> Done {
                 return Err(Failure::file(file, "it has errors"));
             }
             (
-                header::diagram(&outline(build.files()), protocol)
+                header::of_protocol(&outline(build.files()), protocol)
                     .map_err(|why| Failure::file(file, why))?,
                 None,
             )
         }
         None => {
-            let (release, build) = load(file, out, true)?;
-            let graph = Graph::new(&release, build.as_ref(), arguments.layers, arguments.unparsed);
+            let (release, build) = load(file, &arguments.p4, out, true)?;
+            let graph = match states(build.as_ref(), &arguments.p4) {
+                Some(program) if !arguments.layers => Graph::of_states(&program),
+                Some(_) => Graph::new(&release, None, true, false),
+                None => Graph::new(&release, build.as_ref(), arguments.layers, arguments.unparsed),
+            };
             let write = match arguments.emit {
                 Syntax::Dot => syntax::dot,
                 Syntax::Mermaid => syntax::mermaid,

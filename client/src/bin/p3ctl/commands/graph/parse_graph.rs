@@ -131,6 +131,28 @@ impl Graph {
         };
         Self { nodes: drawing.nodes, edges: ways.into_iter().map(edge).collect() }
     }
+
+    /// A P4 parser's states. All the transitions from one to another are one edge.
+    pub fn of_states(program: &p3_p4::Program) -> Self {
+        let (mut nodes, mut places) = (Vec::new(), HashMap::new());
+        let mut edges: BTreeMap<[usize; 2], Vec<String>> = BTreeMap::new();
+        for transition in program.transitions() {
+            let ends = [&transition.from, &transition.to].map(|state| {
+                *places.entry(state).or_insert_with(|| {
+                    nodes.push(Node { header: state.clone(), parsed: true, ..Node::default() });
+                    nodes.len() - 1
+                })
+            });
+            let when = edges.entry(ends).or_default();
+            if !transition.when.is_empty() && when.len() < MOST_CONDITIONS {
+                when.push(shortened(transition.when.clone()));
+            }
+        }
+        Self {
+            nodes,
+            edges: edges.into_iter().map(|([from, to], when)| Edge { from, to, when }).collect(),
+        }
+    }
 }
 
 /// Each layer's name. The copies of a repeated layer share one, such as `label * 4`.
@@ -177,9 +199,13 @@ fn label(branch: &Place) -> String {
         Some((name, _)) => inner.replace(&format!(" || {name} == "), ", "),
         None => inner.to_owned(),
     };
-    if short.chars().count() > LONGEST_LABEL {
-        format!("{short:.LONGEST_LABEL$}…")
+    shortened(short)
+}
+
+fn shortened(label: String) -> String {
+    if label.chars().count() > LONGEST_LABEL {
+        format!("{label:.LONGEST_LABEL$}…")
     } else {
-        short
+        label
     }
 }

@@ -115,7 +115,8 @@ impl Workspace {
         };
         let folders = Path::new(library).ancestors().skip(1).take(SEARCHED.0).filter(within);
         let paths = folders.flat_map(fs::read_dir).flatten().flatten().map(|entry| entry.path());
-        let names = paths.filter(|path| has_spec_ending(path));
+        let names =
+            paths.filter(|path| has_spec_ending(path) && !p3_p4::is_p4(&path.to_string_lossy()));
         let names = names.filter_map(|path| path.into_os_string().into_string().ok());
         names
             .filter(|name| self.open.read(name).is_ok_and(|file| is_spec(&file.bytes)))

@@ -32,7 +32,7 @@ const WORTH_COMPILING: u64 = 20_000;
   p3ctl parse examples/full.p3 examples/sample.pcap --where 'inner_l4.dport == 443' --write out.pcap
   tcpdump -Uw - | p3ctl parse examples/full.p3 -")]
 pub struct Args {
-    /// A spec or an image
+    /// A spec, a P4 program or an image
     file: String,
     /// pcap or pcapng files, which may be gzip or zstd; `-` is standard input
     #[arg(value_name = "CAPTURE", required_unless_present = "list_fields")]
@@ -50,14 +50,16 @@ pub struct Args {
     /// What runs the spec [default: tables, then native if the captures are long]
     #[arg(long)]
     engine: Option<Engine>,
-    /// Show the rows that each packet matched, and their source lines
+    /// Show the rows that each packet matched, and their source lines; for P4, the states
     #[arg(long, conflicts_with = "fields")]
     explain: bool,
+    #[command(flatten)]
+    p4: p3_p4::Flags,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
 enum Engine {
-    /// Walks the typed tree: slow, and the definition of right
+    /// Walks the typed tree, or a P4 parser's states: slow, and the definition of right
     Reference,
     /// Walks the compiled tables
     Tables,
@@ -67,7 +69,7 @@ enum Engine {
 
 pub fn run(arguments: Args, out: &mut Output) -> Done {
     let query = arguments.query.query(out)?;
-    let (release, build) = load(&arguments.file, out, false)?;
+    let (release, build) = load(&arguments.file, &arguments.p4, out, false)?;
     let sources = build.as_ref().map_or(&[][..], Build::files);
     let header_fields = &header_fields(&release, sources);
     let names = Names { release: &release, header_fields, scope: Scope::Packets };

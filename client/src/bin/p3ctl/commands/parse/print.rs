@@ -10,9 +10,11 @@ use p3_tables::Setup;
 
 use super::{Args, Engine};
 use crate::failure::{Done, Failure};
+use crate::load::states;
 use crate::output::Output;
-use crate::results::{Origin, Printer};
+use crate::results::{Explanation, Origin, Printer};
 use crate::rows::RowSources;
+use crate::states::States;
 
 pub struct Print<'a> {
     form: Form<'a>,
@@ -35,6 +37,13 @@ enum Form<'a> {
         is_text: bool,
         reference: Option<Program>,
         rows: Option<RowSources<'a>>,
+    },
+    /// Whole results of a P4 program, with its states if they are to run or to explain.
+    States {
+        printer: Printer,
+        program: Box<p3_p4::Program>,
+        is_reference: bool,
+        explains: bool,
     },
 }
 
@@ -60,7 +69,21 @@ impl<'a> Print<'a> {
             }
             _ if has_fields && arguments.explain => return refuse("--explain has no CSV form"),
             _ if has_fields => Form::Fields(Lines::new(out.style, query.fields())),
-            _ if is_text || is_reference || arguments.explain => {
+            _ if (is_reference || arguments.explain)
+                && let Some(program) = states(build, &arguments.p4) =>
+            {
+                Form::States {
+                    printer: Printer::default(),
+                    program: program.into(),
+                    is_reference,
+                    explains: arguments.explain,
+                }
+            }
+            _ if is_text
+                || is_reference
+                || arguments.explain
+                || parser.release().view().is_some() =>
+            {
                 let why = "the reference engine needs a spec, not an image";
                 let program =
                     || build.and_then(Build::program).ok_or(Failure::file(&arguments.file, why));
@@ -85,7 +108,7 @@ impl<'a> Print<'a> {
 
     /// Generates the machine code for whole results, if they are needed.
     pub fn compile(&self) {
-        if matches!(self.form, Form::Json(_) | Form::Named { .. }) {
+        if matches!(self.form, Form::Json(_) | Form::Named { .. } | Form::States { .. }) {
             self.parser.compile();
         }
     }
@@ -98,6 +121,7 @@ impl<'a> Print<'a> {
     /// Prints packets that start as the setup at the place `setup` says.
     pub fn print(&mut self, setup: usize, answers: Answers<'_>, out: &mut Output) -> Done {
         let ((setup, start), lines) = (&self.starts[setup], &mut self.lines);
+        let release = self.parser.release();
         let packets = || answers.clone().map(|answer| answer.packet().data).collect::<Vec<_>>();
         match &mut self.form {
             Form::Nothing => {}
@@ -116,13 +140,29 @@ impl<'a> Print<'a> {
                     let parsed = interpreter
                         .as_ref()
                         .map_or_else(|| result.to_parsed(), |own| own.parse(packet));
+                    let parsed = release.with_view(parsed, packet, answer.packet().length);
                     let rows = rows.as_ref().map(|sources| {
-                        let matched = self.parser.release().matched_rows(packet, setup, &parsed);
-                        matched.into_iter().map(|row| sources.row(row)).collect()
+                        let matched = release.matched_rows(packet, setup, &parsed);
+                        Explanation::Rows(matched.into_iter().map(|row| sources.row(row)).collect())
                     });
                     let shown = answer.fields().map(|(name, text, _)| (name, text)).collect();
                     let origin = Origin { packet: answer.number(), release: None, arrival: None };
                     printer.print(out, origin, &parsed, Some(shown), rows)?;
+                }
+            }
+            Form::States { printer, program, is_reference, explains } => {
+                for (result, answer) in start.parse(&packets(), &mut self.batch).zip(answers) {
+                    let (packet, length) = (answer.packet().data, answer.packet().length);
+                    let (trace, mut parsed) =
+                        (program.run(packet, length, setup)?, result.to_parsed());
+                    let states = explains.then(|| Explanation::States(States::of(program, &trace)));
+                    if *is_reference {
+                        parsed = trace.viewed.clone().into();
+                    } else {
+                        parsed = release.with_view(parsed, packet, length);
+                    }
+                    let origin = Origin { packet: answer.number(), release: None, arrival: None };
+                    printer.print(out, origin, &parsed, None, states)?;
                 }
             }
         }
@@ -133,7 +173,7 @@ impl<'a> Print<'a> {
 
     /// Prints the totals that go with whole results as text. `read` packets were read.
     pub fn finish(self, read: u64, out: &mut Output) {
-        if let Form::Named { printer, .. } = self.form {
+        if let Form::Named { printer, .. } | Form::States { printer, .. } = self.form {
             printer.finish(read, out);
         }
     }

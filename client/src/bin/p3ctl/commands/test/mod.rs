@@ -1,27 +1,27 @@
 //! `p3ctl test` runs the test cases beside a spec. It can also add cases for the rows that none
 //! hits, or list the rows that a capture misses.
 
+mod goals;
+
 use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
-use p3_compiler::{Build, SourceError, SourceFile, Sources, is_spec};
-use p3_engine::{Batch, Parser};
+use p3_compiler::{SourceError, SourceFile, Sources};
 use p3_files::{DiskSources, SPEC_ENDINGS};
 use p3_query::Starts;
-use p3_tables::model::Cell;
-use p3_tables::{MatchedRow, Release, Setup};
-use p3_verify::{CASES_ENDING, Cases, cases_path, row_packets};
+use p3_tables::{Release, Setup};
+use p3_verify::{CASES_ENDING, Cases, cases_path};
 use serde_json::{Value, json};
 
+use self::goals::Goals;
 use crate::capture::{Packets, Reading, SetupArgs};
 use crate::failure::{Done, Failure};
 use crate::files::write_file;
 use crate::load::load;
 use crate::output::{Output, count};
-use crate::paths::each_file_where;
-use crate::rows::{RowSources, RowTests};
+use crate::paths::{each_file_where, is_spec};
 
 /// Run the test cases that sit beside a spec, in NAME.p3t
 #[derive(clap::Args)]
@@ -33,10 +33,10 @@ pub struct Args {
     /// Specs, or directories of them
     #[arg(value_name = "FILE", required = true)]
     files: Vec<String>,
-    /// First add a case for every reachable row that no case hits, expecting what it gets now
+    /// First add a case for every reachable row, or P4 transition, that no case hits, expecting what it gets now
     #[arg(long, conflicts_with = "coverage")]
     generate: bool,
-    /// Run no cases, and list the rows that this capture never hits
+    /// Run no cases, and list the rows or transitions that this capture never hits
     #[arg(long, value_name = "CAPTURE")]
     coverage: Option<PathBuf>,
     #[command(flatten)]
@@ -44,6 +44,8 @@ pub struct Args {
     /// How long to look for the packets that reach rows
     #[arg(long, value_name = "TIME", default_value = "60s", value_parser = humantime::parse_duration)]
     time_limit: Duration,
+    #[command(flatten)]
+    p4: p3_p4::Flags,
 }
 
 pub fn run(arguments: &Args, out: &mut Output) -> Done {
@@ -53,7 +55,6 @@ pub fn run(arguments: &Args, out: &mut Output) -> Done {
         ));
     }
     let has_cases = |file: &str| Path::new(&cases_path(file)).exists();
-    let is_spec = |file: &str| DiskSources::anywhere().read(file).is_ok_and(|f| is_spec(&f.bytes));
     let wanted: (&str, &dyn Fn(&str) -> bool) =
         match arguments.generate || arguments.coverage.is_some() {
             true => ("spec", &is_spec),
@@ -68,9 +69,9 @@ pub fn run(arguments: &Args, out: &mut Output) -> Done {
                 .find(|spec| Path::new(spec).exists())
         });
         let file = spec.as_deref().unwrap_or(file);
-        let (release, build) = load(file, out, true)?;
-        let subject =
-            Subject { file, release: &release, build: build.as_ref(), limit: arguments.time_limit };
+        let (release, build) = load(file, &arguments.p4, out, true)?;
+        let goals = Goals::new(&release, build.as_ref(), &arguments.p4);
+        let subject = Subject { file, release: &release, goals, limit: arguments.time_limit };
         match &arguments.coverage {
             Some(capture) => subject.coverage(capture, &arguments.setup.setup(), out),
             None => subject.test(arguments.generate, out),
@@ -82,7 +83,7 @@ pub fn run(arguments: &Args, out: &mut Output) -> Done {
 struct Subject<'a> {
     file: &'a str,
     release: &'a Arc<Release>,
-    build: Option<&'a Build>,
+    goals: Goals<'a>,
     limit: Duration,
 }
 
@@ -117,21 +118,6 @@ impl Subject<'_> {
         if ok { Ok(()) } else { Err(Failure::SHOWN) }
     }
 
-    /// Adds the rows that `packets` match to `hit`.
-    fn match_rows(
-        &self,
-        parser: &Parser,
-        packets: &[impl AsRef<[u8]>],
-        setup: &Setup,
-        hit: &mut BTreeSet<MatchedRow>,
-    ) -> Done {
-        let (start, mut batch) = (parser.start(setup)?, Batch::new());
-        for (packet, result) in packets.iter().zip(start.parse(packets, &mut batch)) {
-            hit.extend(self.release.matched_rows(packet.as_ref(), setup, &result.to_parsed()));
-        }
-        Ok(())
-    }
-
     /// Appends cases to `file`, and says how many.
     fn generate(&self, file: &mut SourceFile, out: &mut Output) -> Result<usize, Failure> {
         if file.bytes.contains(&0) {
@@ -140,27 +126,16 @@ impl Subject<'_> {
                 "cases can be added only to UTF-8 or an 8-bit encoding",
             ));
         }
-        let (parser, mut hit) = (Parser::new(self.release.clone()), BTreeSet::new());
+        let mut hit = BTreeSet::new();
         for (packet, setup) in Cases::read(file).packets() {
             // A case that cannot run is reported when the cases are.
-            let _ = self.match_rows(&parser, &[packet], setup, &mut hit);
+            let _ = self.goals.hit(&[packet], setup, &mut hit);
         }
-        let (made, sources) =
-            (row_packets(self.release, self.limit), RowSources::new(self.release, self.build));
-        let (mut bytes, mut added) = (file.bytes.to_vec(), 0);
+        let (made, mut bytes, mut added) = (self.goals.packets(self.limit), file.bytes.to_vec(), 0);
         for made in &made.packets {
-            let before = hit.len();
-            self.match_rows(&parser, &[&made.packet], &made.setup, &mut hit)?;
-            if hit.len() > before {
-                let row = sources.row(made.row);
-                let branch = row.source.last().map(|place| format!(": {}", place.excerpt.marked));
-                let name = format!(
-                    "{} cell{} row {}{}",
-                    row.layer,
-                    row.cell,
-                    row.row,
-                    branch.unwrap_or_default()
-                );
+            let mut own = BTreeSet::new();
+            self.goals.hit(&[&made.packet], &made.setup, &mut own)?;
+            if let Some(name) = self.goals.name(made, own.difference(&hit)) {
                 let gap = if bytes.is_empty() {
                     ""
                 } else if bytes.ends_with(b"\n") {
@@ -174,6 +149,7 @@ impl Subject<'_> {
                     ));
                 added += 1;
             }
+            hit.append(&mut own);
         }
         if bytes.len() > p3_compiler::limits::FILE.get() {
             return Err(Failure::file(
@@ -185,80 +161,54 @@ impl Subject<'_> {
             write_file(Path::new(&file.identity), &bytes)?;
             file.bytes = bytes.into();
         }
-        if !made.undecided.is_empty() {
+        if made.undecided > 0 {
             out.note(format!(
                 "{} got no packet in time, or need too long a one",
-                count(made.undecided.len(), "row")
+                count(made.undecided, "row")
             ));
         }
         Ok(added)
     }
 
     fn coverage(&self, capture: &Path, setup: &Setup, out: &mut Output) -> Done {
-        let (parser, mut hit) = (Parser::new(self.release.clone()), BTreeSet::new());
-        parser.start(setup)?;
+        let mut hit = BTreeSet::new();
+        self.goals.hit(&[], setup, &mut hit)?;
         let (starts, mut reading) = (Starts::new(self.release, setup), Reading::default());
         let mut packets = Packets::open(capture)?;
         while let Some(batch) = packets.next_batch()? {
             for run in Starts::runs(&batch) {
                 let setup = starts.of(run[0].link_type).map(|place| &starts.setups()[place]);
-                setup.map_or(Ok(()), |setup| self.match_rows(&parser, run, setup, &mut hit))?;
+                let data: Vec<_> = run.iter().map(|packet| packet.data).collect();
+                setup.map_or(Ok(()), |setup| self.goals.hit(&data, setup, &mut hit))?;
                 reading.count(run, setup.is_some(), out);
             }
         }
         drop(packets);
         let read = reading.packets;
         reading.finish(out)?;
-        let layers = self.release.layers().iter().enumerate();
-        let all = layers.flat_map(|(layer, tables)| {
-            Cell::ALL.into_iter().flat_map(move |cell| {
-                (0..tables.tables().cell(cell).rows.len())
-                    .map(move |row| MatchedRow::new(layer, cell, row))
-            })
-        });
-        let missed: Vec<_> = all.filter(|row| !hit.contains(row)).collect();
+        let missed: Vec<_> =
+            self.goals.all().into_iter().filter(|goal| !hit.contains(goal)).collect();
         // What is out of reach from the entry layer need not be from another header.
-        let known = (setup.start.is_none() && !missed.is_empty())
-            .then(|| row_packets(self.release, self.limit));
-        let unreachable: BTreeSet<_> =
-            known.into_iter().flat_map(|made| made.unreachable).collect();
-        let (sources, tests) =
-            (RowSources::new(self.release, self.build), RowTests::new(self.release, self.build));
-        let total = hit.len() + missed.len();
+        let unreachable = match setup.start.is_none() && !missed.is_empty() {
+            true => self.goals.packets(self.limit).unreachable,
+            false => BTreeSet::new(),
+        };
+        let (total, noun) = (hit.len() + missed.len(), self.goals.noun());
         if out.is_json {
-            let each = missed.iter().map(|row| {
-                let mut value = json!(sources.row(*row));
-                value["tests"] = tests.of(*row).into();
-                value["unreachable"] = unreachable.contains(row).into();
+            let each = missed.iter().map(|goal| {
+                let mut value = self.goals.json(*goal);
+                value["unreachable"] = unreachable.contains(goal).into();
                 value
             });
-            return out.json(&json!({ "file": self.file, "packets": read, "rows": total, "hit": hit.len(), "missed": Value::from_iter(each) }));
+            return out.json(&json!({ "file": self.file, "packets": read, format!("{noun}s"): total, "hit": hit.len(), "missed": Value::from_iter(each) }));
         }
-        let line = |missed: &MatchedRow| {
-            let (row, tables) =
-                (sources.row(*missed), self.release.layers()[missed.layer].tables());
-            let header =
-                &tables.heads[tables.cell(missed.cell).rows[missed.row].head.get()].protocol;
-            let branch = row.source.last().map(|at| format!("{}:{}", at.file, at.line));
-            let tests = Some(tests.of(*missed).join(" && ")).filter(|tests| !tests.is_empty());
-            let note = if unreachable.contains(missed) { " (no packet can)" } else { "" };
-            [
-                row.layer.to_owned(),
-                row.cell.to_owned(),
-                row.row.to_string(),
-                header.clone(),
-                branch.unwrap_or_else(|| "-".to_owned()),
-                format!("{}{note}", tests.as_deref().unwrap_or("any other")),
-            ]
-        };
-        let headings = ["LAYER", "CELL", "ROW", "HEADER", "BRANCH", "MATCHES"];
-        out.table(headings, missed.iter().map(line))?;
+        self.goals.table(&missed, &unreachable, out)?;
         out.line(format!(
             "{}: {} hit {} of {}",
             self.file,
             count(read, "packet"),
             hit.len(),
-            count(total, "row")
+            count(total, noun)
         ))
     }
 }
