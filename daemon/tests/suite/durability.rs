@@ -293,3 +293,19 @@ fn state_from_format_three_keeps_its_additions() {
     let _daemon = site.daemon("");
     assert_eq!(site.json("diff s@ options.p3i")["verdict"], "same");
 }
+
+/// Format 4 is that of P4 programs, whose results are in P4's names.
+#[test]
+fn state_from_format_four_keeps_its_view() {
+    let site = Site::with(&[]);
+    site.copy(&fixture().with_file_name("format-4"), "");
+    let query =
+        format!("{} --fields outer.ipv4.src,flow.dport", p3_testkit::example("sample.pcap"));
+    let expected = serde_json::json!({ "outer.ipv4.src": "192.0.2.1", "flow.dport": 443 });
+    assert_eq!(site.ctl(&format!("parse flows.p3i {query}")).ok().lines()[0], expected);
+    let release = string(&site.json("compile flows.p3i --emit asm")["release"]);
+    assert!(site.device("edge").log.seen[0].contains(&release));
+    Ran::of(&mut site.command("p3d", "--state state --restore ledger.backup")).ok();
+    let _daemon = site.daemon("");
+    assert_eq!(site.json("diff s@ flows.p3i")["verdict"], "same");
+}

@@ -371,3 +371,21 @@ fn flags_that_do_not_go_together_are_refused() {
         assert!(ran.status == Some(2) && ran.err.contains(why), "{flags}: {ran:?}");
     }
 }
+
+#[test]
+#[ignore = "needs root and iproute2"]
+fn a_p4_parser_filters_at_xdp_and_dissects_flows() {
+    let (site, _daemon, wire) = rig();
+    let (sockets, in_vxlan) = (FanOut::by_hash(4), TUNNELS[2]);
+    let _dissector = edge(&site, "--backend flow-dissector", "p4/flows");
+    assert!(shares::<4>(in_vxlan, &wire, &sockets)[0] >= 200);
+
+    let filter = Running::server(&mut command(&site, "filter", &format!("{XDP} --drop rejected")));
+    site.json(&format!("device add filter {}", filter.address));
+    site.json("push p4/flows --device filter");
+    let mut packet = flow(1, 23).ethernet().bytes;
+    assert!(passes(&packet, &wire, &sockets));
+    // An IPv4 header of 16 bytes fails the parser's `verify`.
+    packet[14] = 0x44;
+    assert!(!passes(&packet, &wire, &sockets));
+}

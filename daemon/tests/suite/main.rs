@@ -14,6 +14,7 @@ mod kernel;
 mod live;
 mod manuals;
 mod neighbours;
+mod p4;
 mod querying;
 mod sick;
 mod stopping;

@@ -50,6 +50,7 @@ pub fn run_guide(name: &str, folder: &std::path::Path, site: &Site) -> usize {
                 daemons.push(Running::server(&mut shell(&format!("exec {block}"))))
             }
             "sh" => printed = Ran::of(&mut shell(&format!("exec 2>&1\n{block}"))).ok().out,
+            "" => {}
             _ => {
                 let mut lines = printed.lines();
                 for pattern in block.lines().filter(|pattern| *pattern != "…") {

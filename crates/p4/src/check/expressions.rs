@@ -34,7 +34,9 @@ impl<'a> Checker<'a> {
                 return self.slice(parts, matches!(expression.kind, Form::SliceFrom(_)), spot);
             }
             Form::Call(callee, arguments) => {
-                let nothing = || spot.fault(Code::Type, "this call gives no value");
+                let nothing = || {
+                    spot.fault(Code::Type, "this call gives no value, or its type is not stated")
+                };
                 return self.call(callee, arguments, spot)?.ok_or_else(nothing);
             }
             Form::Number(value, None) => Value::Int(value.clone()),

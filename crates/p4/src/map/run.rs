@@ -237,9 +237,11 @@ impl Run<'_, '_> {
         let (needs, mut carried) = (self.mapper.nodes[next.0].needs(), Vec::new());
         for slot in slots {
             let symbol = self.read(slot, store);
+            // What is shown shares its register with what is carried, so it must stay whole.
+            let is_shown = self.node.shown.contains_key(&slot);
             carried.extend(needs.get(&slot).map(|&width| match symbol {
-                Symbol::Wire(wire) => (slot, Symbol::Wire(wire.slice(0, width))),
-                computed => (slot, computed),
+                Symbol::Wire(wire) if !is_shown => (slot, Symbol::Wire(wire.slice(0, width))),
+                whole => (slot, whole),
             }));
         }
         Ok(Decision::Next(next, carried))

@@ -205,7 +205,12 @@ impl Preprocessor<'_> {
             match made.last_mut().filter(|_| joins) {
                 // In `, ## __VA_ARGS__` nothing is pasted, and the comma goes if no argument is left.
                 Some(comma) if comma.is(",") && is_rest => drop(made.pop_if(|_| piece.is_empty())),
-                Some(left) if !piece.is_empty() => *left = pasted(left, &piece.remove(0), spot)?,
+                Some(left) if !piece.is_empty() => {
+                    if let Some(word) = pasted(left, &piece[0], spot)? {
+                        *left = word;
+                        piece.remove(0);
+                    }
+                }
                 _ => {}
             }
             made.extend(piece);
@@ -227,17 +232,12 @@ fn bracketed<'a>(tokens: &mut &'a [Token], spot: Spot) -> Checked<&'a [Token]> {
     Ok(&whole[1..whole.len() - 1])
 }
 
-fn pasted(left: &Token, right: &Token, spot: Spot) -> Checked<Token> {
+/// `None` if the two do not make one word. Then, as for p4c, they just stand side by side.
+fn pasted(left: &Token, right: &Token, spot: Spot) -> Checked<Option<Token>> {
     /// Pasting a word to itself doubles it, and the count of tokens would not notice.
     const LONGEST: usize = 4096;
     let text = left.text.clone() + &right.text;
     spot.at_most(text.len(), LONGEST, "bytes in a pasted word")?;
-    match first_token(&text) {
-        (kind, length) if length == text.len() => {
-            Ok(Token { kind, text, spot, is_final: false, ..*left })
-        }
-        _ => {
-            spot.fail(Code::Preprocessor, format!("`##` makes `{text:.80}`, which is not one word"))
-        }
-    }
+    let (kind, length) = first_token(&text);
+    Ok((length == text.len()).then_some(Token { kind, text, spot, is_final: false, ..*left }))
 }

@@ -141,6 +141,10 @@ impl Preprocessor<'_> {
             match line.as_slice() {
                 [hash, name, rest @ ..] if hash.is("#") => self.directive(name, rest, is_taken)?,
                 [hash] if hash.is("#") => {}
+                // The older form of an annotation. Its arguments are the rest of the line.
+                [at, word, name, ..] if is_taken && at.is("@") && word.is("pragma") => {
+                    open.line = vec![at.clone(), name.clone()].into_iter();
+                }
                 _ if is_taken => open.line = line.into_iter(),
                 _ => {}
             }

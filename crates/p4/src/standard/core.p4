@@ -2,3 +2,6 @@
 
 error { NoError, PacketTooShort, NoMatch, StackOutOfBounds }
 error { HeaderTooShort, ParserTimeout, ParserInvalidArgument }
+
+// Programs test for this, to learn whether they have been included.
+#define _CORE_P4_

@@ -2,6 +2,8 @@
 
 #include <portable.p4>
 
+#define __PNA_P4__
+
 P3_NUMBER(InterfaceId, 32)      P3_NUMBER(InterfaceIdInHeader, 32)
 P3_NUMBER(MirrorSessionId, 16)  P3_NUMBER(MirrorSlotId, 8)
 P3_NUMBER(FlowId, 32)           P3_NUMBER(ExpireTimeProfileId, 8)

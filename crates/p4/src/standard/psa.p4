@@ -2,6 +2,8 @@
 
 #include <portable.p4>
 
+#define __PSA_P4__
+
 P3_NUMBER(CloneSessionId, 16)  P3_NUMBER(CloneSessionIdInHeader, 16)
 P3_NUMBER(EgressInstance, 16)  P3_NUMBER(EgressInstanceInHeader, 16)
 

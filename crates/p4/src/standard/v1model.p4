@@ -2,6 +2,11 @@
 
 #include <core.p4>
 
+#define _V1_MODEL_P4_
+#define V1MODEL_METER_COLOR_GREEN 0
+#define V1MODEL_METER_COLOR_YELLOW 1
+#define V1MODEL_METER_COLOR_RED 2
+
 #ifndef V1MODEL_VERSION
 #define V1MODEL_VERSION 20180101
 #endif

@@ -19,7 +19,8 @@ fn random_parsers_do_what_their_states_say() {
         assert!(built.release().is_some(), "{}\n{}", p4::random(seed), crate::said(&built));
         errors.extend(results(&built, &packets).into_iter().map(|viewed| viewed.error));
     }
-    let all = "Even HeaderTooShort NoError NoMatch Odd PacketTooShort ParserTimeout StackOutOfBounds";
+    let all =
+        "Even HeaderTooShort NoError NoMatch Odd PacketTooShort ParserTimeout StackOutOfBounds";
     assert_eq!(Vec::from_iter(errors).join(" "), all);
 }
 

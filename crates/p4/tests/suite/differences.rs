@@ -21,9 +21,15 @@ fn against_example(edits: &[(&str, &str)]) -> Diff {
 fn rewording_is_the_same() {
     let found = against_example(&[
         ("0x8100: vlan;\n            0x88a8: vlan;", "0x88a8: vlan; 0x8100: vlan;"),
-        ("packet.extract(hdr.vxlan);", "packet.extract(hdr.vxlan); transition more; } state more {"),
+        (
+            "packet.extract(hdr.vxlan);",
+            "packet.extract(hdr.vxlan); transition more; } state more {",
+        ),
         ("ihl >= 5", "!(ihl == 4 || ihl[3:2] == 0)"),
-        ("flow.sport = hdr.ports.sport;", "flow.sport = hdr.ports.sport + 1; flow.sport = flow.sport - 1;"),
+        (
+            "flow.sport = hdr.ports.sport;",
+            "flow.sport = hdr.ports.sport + 1; flow.sport = flow.sport - 1;",
+        ),
         ("packet.extract(hdr.ipv6);", "packet.lookahead<bit<64>>(); packet.extract(hdr.ipv6);"),
     ]);
     assert_eq!(found.verdict, Verdict::Same, "{found:?}");

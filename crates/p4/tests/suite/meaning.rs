@@ -31,7 +31,8 @@ fn expressions() {
         ("p.lookahead<a_t>().x", 0x55),
         ("h.b.x", 0),
     ] {
-        let got = after(declarations, &format!("p.extract(h.a); m.m = {expression};"), &[0xf3, 0x55]);
+        let got =
+            after(declarations, &format!("p.extract(h.a); m.m = {expression};"), &[0xf3, 0x55]);
         assert_eq!(got, format!("ok at 1 a.x=0xf3 m.m={value:#x}"), "{expression}");
     }
 }
@@ -47,7 +48,11 @@ fn the_languages_errors() {
         ("m.m = p.lookahead<bit<16>>()[7:0];", &[1], "PacketTooShort"),
         ("m.m = h.s.last.x;", &[], "StackOutOfBounds"),
         ("m.m = 1; verify(false, error.Mine); m.m = 2;", &[], "Mine m.m=0x1"),
-        ("p.advance(16); p.extract(h.a); h.b = h.a; h.a.setInvalid();", &[0, 0, 7], "ok at 3 b.x=0x7"),
+        (
+            "p.advance(16); p.extract(h.a); h.b = h.a; h.a.setInvalid();",
+            &[0, 0, 7],
+            "ok at 3 b.x=0x7",
+        ),
     ] {
         assert_eq!(after("error { Mine }", statements, packet), expected, "{statements}");
     }

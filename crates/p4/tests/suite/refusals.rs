@@ -8,13 +8,14 @@ use crate::{FLOWS, build, compiler, parser, said, seeds};
 
 #[test]
 fn each_refusal_names_its_cause_and_its_line() {
-    let declarations = "extern Dice { Dice(); bit<8> roll(); } header wide_t { bit<32> x; bit<32> y; }";
+    let declarations =
+        "extern Dice { Dice(); bit<8> roll(); } header wide_t { bit<32> x; bit<32> y; }";
     for (statement, cause) in [
         ("p.extract(h.nothing);", "nothing"),
         ("m.m = 16w1;", "bit<16>"),
-        ("m.m = h.a.x[9:2];", "slice"),
+        ("m.m = h.a.x[9:2];", "no such bits"),
         ("p.extract(h.v);", "varbit"),
-        ("p.advance(3);", "byte"),
+        ("p.extract(h.a); p.advance(3); p.advance((bit<32>)h.a.x * 8);", "start on a byte"),
         ("m.m = dice.roll();", "roll"),
         ("wide_t w; p.extract(w); m.m = (w.x * w.y)[7:0];", "multipl"),
         ("m.m = ;", "expected"),
@@ -36,7 +37,10 @@ fn what_would_never_end_is_refused() {
         format!("const int X = {}1;", "(".repeat(100_000)),
         parser("", "bit<2000000000> x; state start { transition accept; }"),
         parser("", "a_t[2000000000] x; state start { transition accept; }"),
-        parser("const int X = 1 << 4000000000;", "state start { m.m = (bit<8>)X; transition accept; }"),
+        parser(
+            "const int X = 1 << 4000000000;",
+            "state start { m.m = (bit<8>)X; transition accept; }",
+        ),
         parser("bit<8> f() { return f(); }", "state start { m.m = f(); transition accept; }"),
     ] {
         let built = build(&text, "");

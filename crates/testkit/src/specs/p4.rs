@@ -63,7 +63,9 @@ fn nibble(random: &mut Rng) -> String {
 fn condition(random: &mut Rng) -> String {
     match random.u8(..8) {
         0 => pick(random, &["m.f", "h.a.isValid()", "!h.u.isValid()"]).to_owned(),
-        1 => format!("({} {} {})", condition(random), pick(random, &["&&", "||"]), condition(random)),
+        1 => {
+            format!("({} {} {})", condition(random), pick(random, &["&&", "||"]), condition(random))
+        }
         _ => {
             let relation = pick(random, &["==", "!=", "!=", "<", ">="]);
             format!("{} {relation} {}", nibble(random), random.u8(..5))
@@ -72,39 +74,51 @@ fn condition(random: &mut Rng) -> String {
 }
 
 fn read(random: &mut Rng) -> &'static str {
-    pick(random, &[
-        "p.extract(h.a);",
-        "p.extract(h.a);",
-        "p.extract(h.b);",
-        "p.extract(h.s.next);",
-        "p.extract(h.s.next);",
-        "p.extract(h.u.a);",
-        "p.extract(h.u.b);",
-        "p.extract(h.v, (bit<32>)h.a.x * 8);",
-        "p.advance((bit<32>)h.b.x << 3);",
-        "inner.apply(p, h.b, m.n);",
-    ])
+    pick(
+        random,
+        &[
+            "p.extract(h.a);",
+            "p.extract(h.a);",
+            "p.extract(h.b);",
+            "p.extract(h.s.next);",
+            "p.extract(h.s.next);",
+            "p.extract(h.u.a);",
+            "p.extract(h.u.b);",
+            "p.extract(h.v, (bit<32>)h.a.x * 8);",
+            "p.advance((bit<32>)h.b.x << 3);",
+            "inner.apply(p, h.b, m.n);",
+        ],
+    )
 }
 
 fn statement(random: &mut Rng, may_nest: bool) -> String {
     match random.u8(..12) {
         0 => read(random).to_owned(),
         1 => format!("m.m = (bit<8>){} * 3 - 1;", nibble(random)),
-        2 | 3 => format!("{} = {};", pick(random, &["m.n", "local", "m.m[5:2]", "h.a.y"]), nibble(random)),
+        2 | 3 => format!(
+            "{} = {};",
+            pick(random, &["m.n", "local", "m.m[5:2]", "h.a.y"]),
+            nibble(random)
+        ),
         4 => format!("m.f = {};", condition(random)),
-        5 | 6 => format!("verify({}, error.{});", condition(random), pick(random, &["Odd", "Even"])),
+        5 | 6 => {
+            format!("verify({}, error.{});", condition(random), pick(random, &["Odd", "Even"]))
+        }
         7 | 8 if may_nest => {
             let [then, otherwise] = [(); 2].map(|()| statement(random, false));
             format!("if ({}) {{ {then} }} else {{ {otherwise} }}", condition(random))
         }
-        _ => pick(random, &[
-            "h.a.setInvalid();",
-            "h.b.setValid();",
-            "h.s[2] = h.a;",
-            "h.s.pop_front(1);",
-            "h.s.push_front(1);",
-            "m.m = h.b.z;",
-        ])
+        _ => pick(
+            random,
+            &[
+                "h.a.setInvalid();",
+                "h.b.setValid();",
+                "h.s[2] = h.a;",
+                "h.s.pop_front(1);",
+                "h.s.push_front(1);",
+                "m.m = h.b.z;",
+            ],
+        )
         .to_owned(),
     }
 }
