@@ -168,13 +168,13 @@ fn explain_knows_each_code() {
 #[test]
 fn a_directory_stands_for_the_files_in_it() {
     let site = Site::with_examples();
-    assert_eq!(site.ctl("fmt --check specs").ok().lines().len(), 21);
+    assert_eq!(site.ctl("fmt --check specs").ok().lines().len(), 22);
     text(&site, "check specs --deny warnings").ok();
     text(&site, "test specs").failed("specs: there is no spec with cases in it");
     text(&site, "test specs/edge.p3 --generate").ok();
     assert_eq!(site.json("test specs")["file"], "specs/edge.p3t");
     let coverage = site.ctl("test specs --coverage specs/sample.pcap --time-limit 0s");
-    assert_eq!(coverage.ok().lines().len(), 7);
+    assert_eq!(coverage.ok().lines().len(), 9);
 
     site.edit("edge.p3", "mov ttl, v4.ttl;", "mov ttl, v4.tll;");
     let checked = text(&site, "check specs").failed("specs/edge.p3: 1 error");

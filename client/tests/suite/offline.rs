@@ -47,9 +47,9 @@ fn an_image_parses_as_its_spec_does() {
     text(&site, "compile specs/full.p3 --emit asm -o specs/lib/ip.p3").failed("is not overwritten");
 
     let mut image = fs::read(site.path("full.p3i")).unwrap();
-    image[8] = 4;
+    image[8] = 5;
     fs::write(site.path("full.p3i"), image).unwrap();
-    site.ctl("parse full.p3i specs/sample.pcap").failed("in format 4");
+    site.ctl("parse full.p3i specs/sample.pcap").failed("in format 5");
 }
 
 #[test]

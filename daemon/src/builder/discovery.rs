@@ -36,8 +36,9 @@ impl Discovery {
         for Found { name, path } in files {
             let known = known.get(&name).filter(|watched| watched.paths.contains(&path));
             let stamp = Stamp::of(&path);
+            let has_flags = is_p4(&path) && Path::new(&flags_path(&path)).exists();
             let is_known_library = libraries.get(&path) == Some(&stamp)
-                && !(is_p4(&path) && Path::new(&flags_path(&path)).exists())
+                && !has_flags
                 && !changes.everything
                 && !written.contains(&Path::new(&path).file_name());
             let reads_as_spec = || match sources.read(&path) {

@@ -108,8 +108,12 @@ fn one_mistake_is_one_diagnostic() {
         assert_eq!(build.release().is_none(), build.diagnostics()[0].is_error());
         rendered += &format!("{}\n\n", all[0]);
     }
-    // No spec gives the first, and the others are about test cases.
-    let elsewhere = [Code::Mismatch, Code::BadCase, Code::CaseFails];
+    // No spec gives the first, and the others are about test cases and P4.
+    let (cases, p4) = (
+        [Code::BadCase, Code::CaseFails],
+        [Code::Preprocessor, Code::BadFlags, Code::UnboundedLoop],
+    );
+    let elsewhere = [&[Code::Mismatch][..], &cases, &p4].concat();
     for code in Code::ALL.iter().filter(|code| !elsewhere.contains(code)) {
         assert!(rendered.contains(code.id()), "no case gives {code}");
     }

@@ -201,10 +201,8 @@ impl<'a> Goals<'a> {
             }
         }
         match self.program.is_some() {
-            true => out.table(["FROM", "TO", "AT", "WHEN"], transitions.into_iter()),
-            false => {
-                out.table(["LAYER", "CELL", "ROW", "HEADER", "BRANCH", "MATCHES"], rows.into_iter())
-            }
+            true => out.table(["FROM", "TO", "AT", "WHEN"], transitions),
+            false => out.table(["LAYER", "CELL", "ROW", "HEADER", "BRANCH", "MATCHES"], rows),
         }
     }
 }
