@@ -4,8 +4,13 @@ use std::path::PathBuf;
 use std::{env, error::Error, fs};
 
 /// The requests of the calls that were added after the first release.
-const LATER_CALLS: [&str; 4] =
-    ["WaitForFollowersRequest", "AbortRolloutRequest", "ShadowRequest", "GetImageRequest"];
+const LATER_CALLS: [&str; 5] = [
+    "PublishRequest",
+    "WaitForFollowersRequest",
+    "AbortRolloutRequest",
+    "ShadowRequest",
+    "GetImageRequest",
+];
 
 /// Gives the later calls a body in the servers' traits, so that a server written before them still
 /// compiles. tonic can do that for all calls, but then it drops the traits' types for streams.

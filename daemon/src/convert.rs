@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use p3_compiler::{Build, Diagnostic, LayerOutcome};
 use p3_deploy::{DeployError, DeviceView, Health};
+use p3_etcd::EtcdError;
 use p3_proto::{duration_to, v1};
 use p3_store::StoreError;
 use p3_store::records::{
@@ -184,7 +185,8 @@ pub fn outcome(done: &Rollout) -> Result<v1::Rollout, Status> {
 
 pub fn store_error(error: StoreError) -> Status {
     let code = match error {
-        StoreError::Full => Code::ResourceExhausted,
+        StoreError::Full | StoreError::Etcd(EtcdError::Full) => Code::ResourceExhausted,
+        StoreError::Etcd(EtcdError::Unreachable(_) | EtcdError::Deposed) => Code::Unavailable,
         StoreError::Conflict(_) => Code::Aborted,
         StoreError::NoRelease(_) => Code::NotFound,
         StoreError::Damaged(_) => Code::DataLoss,

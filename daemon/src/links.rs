@@ -10,9 +10,10 @@ use tonic::transport::Channel;
 /// The name, and the address, of the device inside the daemon.
 pub const LOCAL: &str = "local";
 
+#[derive(Clone)]
 pub struct Links {
     local: Channel,
-    tls: Option<Tls>,
+    pub tls: Option<Tls>,
 }
 
 impl Links {

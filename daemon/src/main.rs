@@ -6,8 +6,11 @@
 //!             ▲          ▲        ▲
 //!             └────── service ────┘          each tells `events`, which tells `metrics`
 //! ```
+//!
+//! The ledger and the fleet belong to a [`Term`]. In a [`cluster`], only the leader has one.
 
 mod builder;
+mod cluster;
 mod convert;
 mod events;
 mod links;
@@ -16,27 +19,30 @@ mod metrics;
 mod options;
 mod service;
 mod spec;
+mod term;
 mod watch;
 
 use std::error::Error;
 use std::fs;
+use std::path::Path;
 use std::process::ExitCode;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
 use p3_budget::{Budget, Mebibytes};
 use p3_compiler::{Compiler, Lints};
-use p3_deploy::{DeployError, Fleet, Settings};
 use p3_process::{default_state, exit_status, parse_flags};
-use p3_store::{Cache, DiskBackend, Ledger, Retention};
+use p3_store::{Cache, DiskBackend};
 use p3_transport::{Address, Listener};
 use p3dev::{Device, FileStorage};
 use tokio_util::sync::CancellationToken;
 
 use crate::builder::Builder;
+use crate::cluster::{Cluster, Post};
 use crate::events::Events;
 use crate::links::{LOCAL, Links};
 use crate::options::Options;
+use crate::term::{Makings, Term};
 
 /// How long a service manager is kept waiting for the first builds.
 const FIRST_BUILDS: Duration = Duration::from_secs(5);
@@ -47,9 +53,9 @@ fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
 
 /// What the builder and the service share.
 struct Daemon {
-    ledger: Arc<Ledger>,
+    post: tokio::sync::watch::Receiver<Post>,
+    cluster: Option<Cluster>,
     cache: Cache,
-    fleet: Arc<Fleet<Links>>,
     events: Arc<Events>,
     stop: CancellationToken,
     lints: Lints,
@@ -57,6 +63,14 @@ struct Daemon {
 }
 
 impl Daemon {
+    /// `None` unless this daemon leads.
+    fn term(&self) -> Option<Arc<Term>> {
+        match &*self.post.borrow() {
+            Post::Leader(term) => Some(term.clone()),
+            Post::Standby(..) | Post::Between | Post::CutOff(_) => None,
+        }
+    }
+
     fn compiler(&self) -> Compiler {
         p3_p4::P4::default().added_to(Compiler::with_lints(self.lints.clone()))
     }
@@ -66,45 +80,42 @@ impl Daemon {
 async fn run(options: Options) -> Result<(), Box<dyn Error>> {
     let stop = options.server.start_process()?;
     let state = options.state.clone().unwrap_or_else(|| default_state("p3d"));
-    let missing = options.watch.iter().find(|directory| !directory.is_dir());
-    if let (Some(missing), None) = (missing, &options.restore) {
+    if let Some(backup) = &options.restore {
+        return restore(&options, backup, &state).await;
+    }
+    if let Some(missing) = options.watch.iter().find(|directory| !directory.is_dir()) {
         return Err(format!("cannot watch {missing:?}: it is not a directory").into());
     }
     p3_process::make_state_directory(&state)?;
-    if let Some(backup) = &options.restore {
-        DiskBackend::restore(
-            &state,
-            &fs::read(backup).map_err(|error| format!("cannot read {backup:?}: {error}"))?,
-        )?;
-        tracing::info!(?state, "restored; start p3d on this state as usual");
-        return Ok(());
-    }
-    let tls = options.server.tls.load()?;
-    let ledger = Arc::new(Ledger::open(Arc::new(DiskBackend::open(&state)?)).await?);
+    let (tls, etcd) = (options.server.tls.load()?, options.etcd.connect()?);
+    let disk = etcd.is_none().then(|| DiskBackend::open(&state)).transpose()?;
     let address = options.listen.clone().map_or_else(Address::of_daemon, Ok)?;
     let listener = Listener::bind(&address, tls.clone(), options.server.insecure).await?;
+    let reachable = options.advertise.as_ref().unwrap_or(listener.address());
+    let cluster = match etcd {
+        Some(etcd) => Some(Cluster::new(etcd, reachable, options.etcd.lease()).await?),
+        None => None,
+    };
 
     let local = Arc::new(Device::open(FileStorage::open(&state.join(LOCAL))?)?);
-    // Whichever ledger this state now holds, its own device is its to drive.
-    local.set_owner(p3_proto::v1::SetOwnerRequest {
-        controller: ledger.controller().to_owned(),
-        ..Default::default()
-    })?;
-    let events = Arc::new(Events::new());
-    let (mut settings, observer) = (Settings::default(), events.clone());
-    settings.observer = Box::new(move |event| observer.fleet(event));
-    let fleet = Fleet::start(ledger.clone(), Links::new(local, tls), settings)?;
-    match fleet.add_device(LOCAL.to_owned(), LOCAL.to_owned(), Default::default(), false).await {
-        Ok(_) | Err(DeployError::Exists(_)) => {}
-        Err(error) => return Err(error.into()),
-    }
-
-    let cache = Cache::open(&state.join("cache"), u64::from(options.cache_size) << 20);
+    let makings = Makings {
+        links: Links::new(local.clone(), tls),
+        local,
+        events: Arc::new(Events::new()),
+        retention: options.retention(),
+        follow: options.follow.clone(),
+    };
+    let (post, posts) = tokio::sync::watch::channel(match disk {
+        Some(disk) => {
+            Post::Leader(Term::begin(&makings, Arc::new(disk), CancellationToken::new()).await?)
+        }
+        None => Post::Between,
+    });
     let daemon = Arc::new(Daemon {
-        ledger,
-        cache,
-        fleet,
-        events,
+        post: posts,
+        cluster,
+        cache: Cache::open(&state.join("cache"), u64::from(options.cache_size) << 20),
+        events: makings.events.clone(),
         stop: stop.clone(),
         lints: options.lints.lints(),
         build_budget: Budget {
@@ -113,43 +124,40 @@ async fn run(options: Options) -> Result<(), Box<dyn Error>> {
         },
     });
     let (builder, first_builds) = Builder::start(daemon.clone(), &options, &state)?;
-    if let Some(spec) = &options.follow {
-        follow(&daemon, spec).await?;
-    }
-    let mut retention = Retention::default();
-    (retention.releases, retention.rollouts) =
-        (options.keep_releases as usize, options.keep_rollouts as usize);
-    retention.sent_specs = options.keep_sent as usize;
-    let sweeping = daemon.clone();
-    tokio::spawn(async move { sweeping.ledger.keep_swept(retention).await });
     let measured = daemon.clone();
     options.server.serve_metrics(move || metrics::scrape(&measured)).await?;
 
     tracing::info!(address = %listener.address(), ?state, "listening");
     tokio::spawn(announce_ready(daemon.clone(), first_builds, options.follow.clone()));
-    let routes = service::routes(daemon.clone(), builder.handle.clone());
     let serving = async {
         let _stop_with_me = stop.clone().drop_guard();
-        p3_transport::serve(listener, routes, service::NAME, stop.clone()).await
+        service::serve(listener, daemon.clone(), builder.handle.clone()).await
     };
-    let (served, ()) = tokio::join!(serving, async {
+    let taking_part = async {
+        if let Some(cluster) = &daemon.cluster {
+            cluster.run(makings, post.clone(), stop.clone()).await;
+        }
+    };
+    let (served, (), ()) = tokio::join!(serving, taking_part, async {
         stop.cancelled().await;
         builder.handle.stop();
     });
     builder.join().await?;
-    daemon.fleet.stop();
+    daemon.term().inspect(|term| term.ended.cancel());
     daemon.cache.trim();
     tracing::info!("stopped");
     Ok(served?)
 }
 
-async fn follow(daemon: &Daemon, spec: &str) -> Result<(), Box<dyn Error>> {
-    let local = daemon.fleet.follow_unless_pinned(LOCAL, spec.to_owned()).await?;
-    if local.record.pinned {
-        tracing::warn!(
-            spec,
-            "local is pinned, and stays so until `p3ctl follow SPEC --device local`"
-        );
+async fn restore(options: &Options, backup: &Path, state: &Path) -> Result<(), Box<dyn Error>> {
+    let backup = fs::read(backup).map_err(|error| format!("cannot read {backup:?}: {error}"))?;
+    if let Some(etcd) = options.etcd.connect()? {
+        cluster::restore(&etcd, options.etcd.lease(), &backup).await?;
+        tracing::info!(cluster = etcd.cluster(), "restored; start p3d on this cluster as usual");
+    } else {
+        p3_process::make_state_directory(state)?;
+        DiskBackend::restore(state, &backup)?;
+        tracing::info!(?state, "restored; start p3d on this state as usual");
     }
     Ok(())
 }
@@ -161,14 +169,16 @@ async fn announce_ready(
     mut built: tokio::sync::oneshot::Receiver<()>,
     followed: Option<String>,
 ) {
+    let _ = daemon.post.clone().wait_for(|post| !matches!(post, Post::Between)).await;
     if tokio::time::timeout(FIRST_BUILDS, &mut built).await.is_ok() {
         p3_process::announce_ready("ready");
     } else {
         p3_process::announce_ready("ready, and still building");
         let _ = built.await.inspect(|()| tracing::info!("every spec is built"));
     }
-    if let Some(spec) =
-        followed.filter(|spec| daemon.ledger.head(spec).is_ok_and(|head| head.is_none()))
+    // A cluster's leader may be about to publish its first releases.
+    if let Some((spec, term)) = followed.zip(daemon.term().filter(|term| term.number.is_none()))
+        && term.ledger.head(&spec).is_ok_and(|head| head.is_none())
     {
         tracing::warn!(spec, "local follows a spec that has no good release yet");
     }

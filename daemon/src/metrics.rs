@@ -15,6 +15,7 @@ use prometheus_client::metrics::histogram::{Histogram, exponential_buckets};
 use prometheus_client::registry::{Metric, Registry};
 
 use crate::Daemon;
+use crate::cluster::Post;
 
 type Labels = Vec<(&'static str, String)>;
 
@@ -33,6 +34,9 @@ pub struct Metrics {
     spread: Histogram,
     drift: Counter,
     devices: Family<Labels, Gauge>,
+    leader: Gauge,
+    term: Gauge,
+    cut_off: Gauge,
     /// Each spec's newest release, and when the save behind it was seen.
     saves: Mutex<HashMap<String, (ReleaseId, Instant)>>,
 }
@@ -53,6 +57,9 @@ impl Metrics {
                 "Layers in builds, by whether the cache had them",
                 Family::default(),
             ),
+            leader: add(r, "leader", "1 if this daemon drives the fleet", Gauge::default()),
+            term: add(r, "term", "This daemon's term, while it leads a cluster", Gauge::default()),
+            cut_off: add(r, "cut_off", "1 if this daemon cannot use etcd", Gauge::default()),
             build_time: add(r, "build_seconds", "How long builds take", seconds()),
             save_to_live: add(
                 r,
@@ -159,7 +166,11 @@ impl Metrics {
 /// The page that Prometheus reads.
 pub fn scrape(daemon: &Daemon) -> String {
     use Health::{Degraded, Drifted, Idle, Live, Refused, Unknown, Unreachable, Updating};
-    let (metrics, devices) = (&daemon.events.metrics, daemon.fleet.devices(None));
+    let (metrics, term) = (&daemon.events.metrics, daemon.term());
+    metrics.leader.set(term.is_some().into());
+    metrics.term.set(term.as_ref().and_then(|term| term.number).unwrap_or_default().0 as i64);
+    metrics.cut_off.set(matches!(*daemon.post.borrow(), Post::CutOff(_)).into());
+    let devices = term.map(|term| term.fleet.devices(None)).unwrap_or_default();
     for health in [Unknown, Idle, Live, Updating, Unreachable, Drifted, Refused, Degraded] {
         let count = devices.iter().filter(|device| device.health == health).count();
         metrics.devices.get_or_create(&vec![label("state", health)]).set(count as i64);

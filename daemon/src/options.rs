@@ -3,6 +3,7 @@
 use std::path::PathBuf;
 
 use p3_process::ServerOptions;
+use p3_store::Retention;
 use p3_transport::Address;
 
 /// Watches P3 specs, recompiles the layers that change, and rolls the tables out to devices.
@@ -42,11 +43,26 @@ pub struct Options {
     /// Sent specs to keep, besides those that devices need
     #[arg(long, value_name = "N", default_value_t = 1000, value_parser = clap::value_parser!(u32).range(1..))]
     pub keep_sent: u32,
-    /// Fill a new state directory from a file of `p3ctl backup`, and exit
+    /// Fill a new state directory or cluster from a file of `p3ctl backup`, and exit
     #[arg(long, value_name = "FILE")]
     pub restore: Option<PathBuf>,
     #[command(flatten)]
     pub server: ServerOptions,
     #[command(flatten)]
     pub lints: p3_files::LintFlags,
+    #[command(flatten)]
+    pub etcd: p3_etcd::EtcdOptions,
+    /// Where the cluster's other daemons reach this one [default: where it listens]
+    #[arg(long, value_name = "ADDR", requires = "etcd", help_heading = "Cluster")]
+    pub advertise: Option<Address>,
+}
+
+impl Options {
+    pub fn retention(&self) -> Retention {
+        let mut retention = Retention::default();
+        retention.releases = self.keep_releases as usize;
+        retention.rollouts = self.keep_rollouts as usize;
+        retention.sent_specs = self.keep_sent as usize;
+        retention
+    }
 }

@@ -48,7 +48,7 @@ impl Context {
             identities: Mutex::default(),
             generation: newest.unwrap_or_default().0.into(),
             random: Mutex::new(fastrand::Rng::with_seed(settings.seed)),
-            stop: CancellationToken::new(),
+            stop: settings.stop.clone(),
             ledger,
             settings,
         }))

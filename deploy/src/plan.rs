@@ -212,7 +212,7 @@ pub(crate) enum Need {
     Repair,
     /// For a trial to end, which its deadline will bring about.
     Wait,
-    /// To be taken from the daemon that this one was restored from.
+    /// To be taken from an earlier leader, or from the daemon that this one was restored from.
     Fence,
     /// To be left on its release, which is later than the one in the restored ledger.
     Adopt,

@@ -3,6 +3,7 @@
 use std::time::{Duration, SystemTime};
 
 use p3_store::records::{Move, Rollout};
+use tokio_util::sync::CancellationToken;
 
 use crate::DeviceView;
 
@@ -39,6 +40,8 @@ pub struct Settings {
     pub clock: Box<dyn Fn() -> SystemTime + Send + Sync>,
     /// Is told of each event. It must be quick, and must not call the fleet.
     pub observer: Box<dyn Fn(Event<'_>) + Send + Sync>,
+    /// Cancelling it is the same as [`Fleet::stop`](crate::Fleet::stop).
+    pub stop: CancellationToken,
 }
 
 impl Default for Settings {
@@ -52,6 +55,7 @@ impl Default for Settings {
             seed: fastrand::u64(..),
             clock: Box::new(SystemTime::now),
             observer: Box::new(|_| {}),
+            stop: CancellationToken::new(),
         }
     }
 }

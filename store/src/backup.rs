@@ -1,8 +1,4 @@
 //! The whole ledger as one file. `docs/formats.md` describes the bytes.
-//!
-//! Devices know a ledger by its controller id. A restored ledger takes the id `ORIGINAL+TIME`, with
-//! the time of the restore in milliseconds. It may take devices from any ledger with the same
-//! original and an earlier time, and that one is then refused by them.
 
 use std::collections::BTreeMap;
 use std::io::Write;
@@ -15,24 +11,13 @@ use p3_tables::envelope::{self, take_part};
 use crate::backend::Transaction;
 use crate::disk::Directory;
 use crate::ledger::{CONTROLLER, decode, device_key, encode};
+use crate::lineage::Lineage;
 use crate::records::{Device, Rollout};
 use crate::{DiskBackend, LEDGER_FORMAT, Ledger, StoreError};
 
 const MAGIC: &[u8; 8] = b"\x89P3BAK\r\n";
 
-/// The original id in a controller id, and the time of the restore, or 0.
-fn lineage(controller: &str) -> (&str, u128) {
-    let (original, time) = controller.split_once('+').unwrap_or((controller, ""));
-    (original, time.parse().unwrap_or(0))
-}
-
 impl Ledger {
-    /// Whether this ledger was restored from the one with the id `other`, or after it.
-    pub fn succeeds(&self, other: &str) -> bool {
-        let (ours, theirs) = (lineage(self.controller()), lineage(other));
-        ours.0 == theirs.0 && ours.1 > theirs.1
-    }
-
     /// Writes every record, as of one moment, to `out`.
     pub fn backup(&self, out: impl Write) -> Result<(), StoreError> {
         let (mut backup, mut written) =
@@ -61,12 +46,11 @@ impl Ledger {
             records.extend(encode(&device).map(|value| (device_key(&name), value)));
         }
         let before: String = decode(CONTROLLER, records.get(CONTROLLER).ok_or_else(damaged)?)?;
-        let (original, last_restore) = lineage(&before);
+        let Lineage { original, restored: last_restore, .. } = Lineage::of(&before);
         let now = now.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default().as_millis();
         let controller = format!("{original}+{}", now.max(last_restore.saturating_add(1)));
         records.extend(encode(&controller).map(|value| (CONTROLLER.to_owned(), value)));
-        let write = records.into_iter().map(|(key, value)| (key, Some(value))).collect();
-        Ok(Transaction { write, ..Transaction::default() })
+        Ok(Transaction { ahead: records.into_iter().collect(), ..Transaction::default() })
     }
 }
 

@@ -3,6 +3,8 @@
 use std::io;
 use std::path::PathBuf;
 
+use p3_etcd::EtcdError;
+
 use crate::LEDGER_FORMAT;
 
 /// Why the ledger cannot do what was asked.
@@ -24,7 +26,7 @@ pub enum StoreError {
     #[error("the ledger cannot be written: the disk is full")]
     Full,
     /// A write failed for this reason, but it may be there all the same.
-    #[error("the disk reported a write to the ledger as failed ({0}), but it may have been made")]
+    #[error("a write to the ledger was reported as failed ({0}), but it may have been made")]
     InDoubt(String),
     /// An earlier write is in doubt. Nothing was written.
     #[error("the ledger is shut, as an earlier write to it is in doubt; restart p3d")]
@@ -44,6 +46,15 @@ pub enum StoreError {
     /// A restore would overwrite a ledger.
     #[error("{0:?} already holds a ledger; restore into a new directory")]
     NotEmpty(PathBuf),
+    /// A restore would overwrite the ledger of the cluster with this name.
+    #[error("the cluster {0} is in use; restore under a new name, with --cluster")]
+    ClusterInUse(String),
+    /// A restore into the cluster with this name was begun and not finished.
+    #[error("a restore into the cluster {0} has not finished; run `p3d --restore` again")]
+    Restoring(String),
+    /// etcd did not do it. Nothing was written.
+    #[error(transparent)]
+    Etcd(EtcdError),
     /// The system failed.
     #[error("the ledger cannot be reached: {0}")]
     Io(String),
@@ -54,6 +65,15 @@ impl From<io::Error> for StoreError {
         match error.kind() {
             io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded => Self::Full,
             _ => Self::Io(error.to_string()),
+        }
+    }
+}
+
+impl From<EtcdError> for StoreError {
+    fn from(error: EtcdError) -> Self {
+        match error {
+            EtcdError::InDoubt => Self::InDoubt(error.to_string()),
+            _ => Self::Etcd(error),
         }
     }
 }

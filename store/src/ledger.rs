@@ -34,6 +34,10 @@ pub(crate) fn rollout_key(generation: Generation) -> String {
     format!("rollout/{:020}", generation.0)
 }
 
+pub(crate) fn request_key(id: &str) -> String {
+    format!("request/{id}")
+}
+
 pub(crate) fn release_key(version: &Version) -> String {
     format!("release/{}@{}", version.spec, version.release)
 }
@@ -75,7 +79,7 @@ impl Change {
             self.needs.extend(versions.into_iter().cloned());
         }
         self.transaction.write.push((rollout_key(rollout.generation), encode(rollout)));
-        let request = rollout.request.iter().map(|request| format!("request/{}", request.id));
+        let request = rollout.request.iter().map(|request| request_key(&request.id));
         self.transaction.write.extend(request.map(|key| (key, encode(&rollout.generation))));
         self
     }
@@ -92,7 +96,9 @@ pub struct Ledger {
     pub(crate) sweeping: RwLock<()>,
     pub(crate) sequence: AtomicU64,
     pub(crate) loaded: Mutex<HashMap<ReleaseId, Weak<p3_tables::Release>>>,
+    /// How many transactions have been made, and how many bytes of records they held.
     pub(crate) writes: AtomicU64,
+    pub(crate) bytes: AtomicU64,
     pub(crate) written: Notify,
 }
 
@@ -107,6 +113,7 @@ impl Ledger {
             sequence: AtomicU64::default(),
             loaded: Mutex::default(),
             writes: AtomicU64::default(),
+            bytes: AtomicU64::default(),
             written: Notify::new(),
         };
         let key = CONTROLLER.to_owned();
@@ -118,8 +125,12 @@ impl Ledger {
                 .commit(Transaction {
                     expect: vec![(key.clone(), None)],
                     write: vec![(key, encode(&ledger.controller))],
+                    ..Transaction::default()
                 })
                 .await?;
+        }
+        if let Some(term) = ledger.backend.term() {
+            ledger.controller = format!("{}#{term}", ledger.controller);
         }
         let releases = ledger.all::<records::Release>("release/")?;
         ledger.sequence =
@@ -127,7 +138,7 @@ impl Ledger {
         Ok(ledger)
     }
 
-    /// The id that devices know this ledger by.
+    /// The id that devices know this ledger by, and in a cluster this leader.
     pub fn controller(&self) -> &str {
         &self.controller
     }
@@ -136,10 +147,13 @@ impl Ledger {
         if self.is_shut.load(Ordering::Relaxed) {
             return Err(StoreError::Shut);
         }
+        let bytes: usize =
+            transaction.write.iter().flat_map(|(_, value)| value).map(Vec::len).sum();
         let revision = self.backend.commit(transaction).await.inspect_err(|error| {
             self.is_shut.fetch_or(matches!(error, StoreError::InDoubt(_)), Ordering::Relaxed);
         })?;
         self.writes.fetch_add(1, Ordering::Relaxed);
+        self.bytes.fetch_add(bytes as u64, Ordering::Relaxed);
         self.written.notify_one();
         Ok(revision)
     }
@@ -155,6 +169,10 @@ impl Ledger {
             ControlFlow::Break(())
         })?;
         Ok(found)
+    }
+
+    pub(crate) fn has(&self, key: &str) -> Result<bool, StoreError> {
+        Ok(!self.backend.keys(key, key)?.is_empty())
     }
 
     pub(crate) fn get<T: DeserializeOwned>(&self, key: &str) -> Result<Option<T>, StoreError> {
@@ -201,12 +219,7 @@ impl Ledger {
     pub fn devices(&self) -> Result<BTreeMap<String, Device>, StoreError> {
         let mut devices = self.written_devices()?;
         // A scan goes from the newest down, and a large fleet's history is too much to hold at once.
-        let mut keys = Vec::new();
-        self.backend.scan("rollout/", "rollout/~", &mut |key, _, _| {
-            keys.push(key.to_owned());
-            ControlFlow::Continue(())
-        })?;
-        for key in keys.iter().rev() {
+        for key in self.backend.keys("rollout/", "rollout/~")?.iter().rev() {
             self.get::<Rollout>(key)?.inspect(|rollout| rollout.apply_to(&mut devices));
         }
         Ok(devices)
@@ -236,15 +249,16 @@ impl Ledger {
 
     /// The rollout with this request id, if the history still has it.
     pub fn requested(&self, id: &str) -> Result<Option<Rollout>, StoreError> {
-        self.get(&format!("request/{id}"))?.map_or(Ok(None), |generation| self.rollout(generation))
+        self.get(&request_key(id))?.map_or(Ok(None), |generation| self.rollout(generation))
     }
 
     /// Makes `change`, durably.
     pub async fn apply(&self, change: Change) -> Result<(), StoreError> {
         let _no_sweep = self.sweeping.read().await;
         for version in &change.needs {
-            self.read(&release_key(version), |_| ())?
-                .ok_or(StoreError::NoRelease(version.release))?;
+            if !self.has(&release_key(version))? {
+                return Err(StoreError::NoRelease(version.release));
+            }
         }
         self.commit(change.transaction).await.map(drop)
     }

@@ -1,5 +1,6 @@
-//! What `p3d` keeps on disk: the build [`Cache`], which can be thrown away, and the [`Ledger`] of
-//! releases, devices and rollouts, which cannot. This crate knows nothing of gRPC.
+//! What `p3d` keeps: the build [`Cache`], which can be thrown away, and the [`Ledger`] of
+//! releases, devices and rollouts, which cannot, and is on disk or in etcd. This crate knows nothing
+//! of gRPC.
 //!
 //! The programs share this library; it is no part of the promised interface.
 
@@ -10,7 +11,9 @@ mod backup;
 mod cache;
 mod disk;
 mod error;
+mod etcd;
 mod ledger;
+mod lineage;
 pub mod records;
 mod releases;
 mod retention;
@@ -18,6 +21,7 @@ mod retention;
 pub use cache::Cache;
 pub use disk::{DiskBackend, LEDGER_FORMAT};
 pub use error::StoreError;
+pub use etcd::EtcdBackend;
 pub use ledger::{Change, Ledger};
 pub use releases::{Publication, StoredSource};
 pub use retention::Retention;

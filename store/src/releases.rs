@@ -41,8 +41,10 @@ pub(crate) fn head_key(spec: &str) -> String {
     format!("head/{spec}")
 }
 
+pub(crate) const BLOBS: &str = "blob/";
+
 pub(crate) fn blob_key(digest: Digest) -> String {
-    format!("blob/{digest}")
+    format!("{BLOBS}{digest}")
 }
 
 fn damaged(id: ReleaseId) -> StoreError {
@@ -92,8 +94,8 @@ impl Ledger {
         }
         for (digest, bytes) in blobs {
             let key = blob_key(digest);
-            if self.read(&key, |_| ())?.is_none() {
-                transaction.write.push((key, Some(bytes.to_vec())));
+            if !self.has(&key)? {
+                transaction.ahead.push((key, bytes.to_vec()));
             }
         }
         transaction.write.extend(publication.head(version));
@@ -110,11 +112,16 @@ impl Ledger {
         publication: Publication,
     ) -> Result<bool, StoreError> {
         let _no_sweep = self.sweeping.read().await;
-        if self.read(&release_key(&version), |_| ())?.is_none() {
+        if !self.has_release(&version)? {
             return Ok(false);
         }
         let write = publication.head(version).into_iter().collect();
         self.commit(Transaction { write, ..Transaction::default() }).await.map(|_| true)
+    }
+
+    /// Whether `version` is stored.
+    pub fn has_release(&self, version: &Version) -> Result<bool, StoreError> {
+        self.has(&release_key(version))
     }
 
     fn remember(&self, release: &Arc<Release>) {

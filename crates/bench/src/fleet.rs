@@ -1,4 +1,4 @@
-//! Rollouts to many devices, which share one process and each have a port and a state of their own.
+//! Rollouts to many devices, which share a few processes and each have a port and a state of their own.
 
 use std::fs::{self, File};
 use std::io::{self, Write};
@@ -6,14 +6,16 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use futures_util::{StreamExt, stream};
-use p3_client::v1;
+use p3_client::{Client, v1};
 use p3_store::DiskBackend;
+use p3_testkit::etcd::Members;
 use p3_testkit::process::{Running, memory};
 use p3_testkit::site::Site;
 use p3_testkit::specs::large;
 use p3_transport::Listener;
 use p3dev::{Device, FileStorage};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use tonic::transport::Channel;
 
 use crate::saves::{bare_call, bare_write};
 use crate::{Samples, megabytes, myself};
@@ -60,122 +62,142 @@ async fn on_each<T, F: Future<Output = ()>>(
     stream::iter(items).for_each_concurrent(256, work).await;
 }
 
-pub async fn rollouts(fleets: Vec<usize>) {
-    let files = getrlimit(Resource::Nofile);
-    setrlimit(Resource::Nofile, Rlimit { current: files.maximum, ..files }).unwrap();
-    for count in fleets {
-        let site = Site::with(&[("s.p3", &large(LAYERS, ROWS, 0))]);
-        let (daemon, mut host) = (
-            site.daemon(""),
-            Running::start(myself(&format!("host {count}")).current_dir(site.path(""))),
-        );
-        let addresses: Vec<_> = (0..count).map(|_| host.out.wait_for(":")).collect();
-        let (client, empty) = (
-            p3_client::connect(&daemon.address.parse().unwrap(), None),
-            memory(daemon.id(), "VmRSS"),
-        );
-        for (number, address) in addresses.iter().enumerate() {
-            let labels = [("bench".to_owned(), "yes".to_owned())].into();
-            client
-                .clone()
-                .add_device(v1::AddDeviceRequest {
-                    name: format!("d{number}"),
-                    address: address.clone(),
-                    labels,
-                    take_over: false,
-                })
-                .await
-                .unwrap();
-        }
-        let channels: Vec<_> = addresses
-            .iter()
-            .map(|address| p3_transport::connect(&address.parse().unwrap(), None))
-            .collect();
-        let stores: Vec<_> = (0..count)
-            .map(|number| site.path(&format!("floor{number}")))
-            .inspect(|folder| fs::create_dir(folder).unwrap())
-            .collect();
-        let ledger = DiskBackend::open(&site.path("floor")).unwrap();
+/// Devices in one process. Each takes four file descriptors.
+const MOST_HOSTED: usize = 2500;
 
-        let [mut ours, mut floor, mut spread, mut sent] = <[Samples; 4]>::default();
-        let mut sizes = (0, 0);
-        for round in 0..12 {
-            site.save("s.p3", &large(LAYERS, ROWS, 1000 + round));
-            let release = client
-                .clone()
-                .build(v1::BuildRequest { spec: "s".into(), ..Default::default() })
-                .await
-                .unwrap()
-                .into_inner()
-                .release;
-            let image = client
-                .clone()
-                .get_release(v1::GetReleaseRequest { spec: "s".into(), release: release.clone() })
-                .await
-                .unwrap()
-                .into_inner()
-                .image;
-            sizes = (
-                p3_tables::Release::from_image(&image).unwrap().layers()[0].encoded().len(),
-                image.len(),
+/// Devices, and what the floor needs to do their part of a rollout.
+struct Fleet {
+    addresses: Vec<String>,
+    channels: Vec<Channel>,
+    stores: Vec<PathBuf>,
+    ledger: DiskBackend,
+    _hosts: Vec<Running>,
+    site: Site,
+}
+
+impl Fleet {
+    fn start(count: usize) -> Self {
+        let (site, mut hosts, mut addresses) = (Site::with(&[]), Vec::new(), Vec::new());
+        while addresses.len() < count {
+            let (hosted, folder) = (
+                MOST_HOSTED.min(count - addresses.len()),
+                site.path(&format!("host{}", hosts.len())),
             );
-            let (image, devices) = (
-                Arc::new(image),
-                Some(v1::Selection { selector: "bench".into(), ..Default::default() }),
-            );
-            let before = loopback_bytes();
-            let rollout = ours
-                .time(client.clone().push(v1::PushRequest {
-                    spec: "s".into(),
-                    release,
-                    devices,
-                    options: None,
-                }))
+            fs::create_dir(&folder).unwrap();
+            let mut host = Running::start(myself(&format!("host {hosted}")).current_dir(folder));
+            addresses.extend((0..hosted).map(|_| host.out.wait_for(":")));
+            hosts.push(host);
+        }
+        let connect = |address: &String| p3_transport::connect(&address.parse().unwrap(), None);
+        let stores = (0..count).map(|number| site.path(&format!("floor{number}")));
+        Self {
+            channels: addresses.iter().map(connect).collect(),
+            stores: stores.inspect(|folder| fs::create_dir(folder).unwrap()).collect(),
+            ledger: DiskBackend::open(&site.path("floor")).unwrap(),
+            addresses,
+            _hosts: hosts,
+            site,
+        }
+    }
+
+    async fn register(&self, client: &Client) {
+        on_each(self.addresses.iter().enumerate(), async |(number, address)| {
+            let request = v1::AddDeviceRequest {
+                name: format!("d{number}"),
+                address: address.clone(),
+                labels: [("bench".to_owned(), "yes".to_owned())].into(),
+                take_over: true,
+            };
+            client.clone().add_device(request).await.unwrap();
+        })
+        .await;
+    }
+
+    /// Devices make machine code after a swap, which must not be counted into the floor.
+    async fn until_idle(&self) {
+        for channel in &self.channels {
+            let mut device = v1::device_service_client::DeviceServiceClient::new(channel.clone());
+            let mut heads = async || {
+                device.get_stats(v1::GetStatsRequest {}).await.unwrap().get_ref().native_heads
+            };
+            while heads().await < LAYERS as u32 {
+                tokio::time::sleep(std::time::Duration::from_millis(5)).await;
+            }
+        }
+    }
+
+    /// The calls and writes of a rollout, and nothing else.
+    async fn floor(&self, image: Arc<Vec<u8>>) {
+        on_each(&self.channels, bare_call).await;
+        bare_write(&self.ledger).await;
+        let commit = async |(channel, store): (_, &PathBuf)| {
+            let (store, image) = (store.clone(), image.clone());
+            bare_call(channel).await;
+            tokio::task::spawn_blocking(move || replace_file(&store, &image).unwrap())
                 .await
                 .unwrap();
-            sent.0.push((loopback_bytes() - before) / count as f64);
+        };
+        on_each(self.channels.iter().zip(&self.stores), commit).await;
+        bare_write(&self.ledger).await;
+    }
+
+    /// Rolls edits out from a daemon of its own, whose ledger is in `etcd` if that is given.
+    async fn measure(&self, etcd: Option<&Members>) {
+        let (site, count) = (&self.site, self.addresses.len());
+        let _ = fs::remove_dir_all(site.path("state"));
+        let flags = etcd.map(|etcd| format!("--etcd {}", etcd.addresses())).unwrap_or_default();
+        let daemon = site.daemon(&flags);
+        let mut client = p3_client::connect(&daemon.address.parse().unwrap(), None);
+        let empty = memory(daemon.id(), "VmRSS");
+        self.register(&client).await;
+
+        let [mut ours, mut floor, mut spread, mut sent, mut kept] = <[Samples; 5]>::default();
+        let (mut sizes, in_etcd) = ((0, 0), || etcd.map_or(0, |etcd| etcd.revision_and_bytes().1));
+        for round in 0..if count > 1000 { 6 } else { 12 } {
+            site.save("s.p3", &large(LAYERS, ROWS, 1000 + round));
+            let build = v1::BuildRequest { spec: "s".into(), ..Default::default() };
+            let release = client.build(build).await.unwrap().into_inner().release;
+            let get = v1::GetReleaseRequest { spec: "s".into(), release: release.clone() };
+            let image = client.get_release(get).await.unwrap().into_inner().image;
+            let layer = p3_tables::Release::from_image(&image).unwrap().layers()[0].encoded().len();
+            sizes = (layer, image.len());
+
+            let devices = Some(v1::Selection { selector: "bench".into(), ..Default::default() });
+            let push = v1::PushRequest { spec: "s".into(), release, devices, options: None };
+            let before = (in_etcd(), loopback_bytes());
+            let rollout = ours.time(client.push(push)).await.unwrap();
+            sent.0.push((loopback_bytes() - before.1) / count as f64);
             spread.add(p3_proto::duration_from(rollout.get_ref().spread.unwrap()));
-            // Devices make machine code after a swap, which must not be counted into the floor.
-            for channel in &channels {
-                let mut device =
-                    v1::device_service_client::DeviceServiceClient::new(channel.clone());
-                while device
-                    .get_stats(v1::GetStatsRequest {})
-                    .await
-                    .map(|stats| stats.get_ref().native_heads)
-                    .unwrap()
-                    < LAYERS as u32
-                {
-                    tokio::time::sleep(std::time::Duration::from_millis(5)).await;
-                }
-            }
-            let bare = async {
-                on_each(&channels, bare_call).await;
-                bare_write(&ledger).await;
-                let commit = async |(channel, store): (_, &PathBuf)| {
-                    let (store, image) = (store.clone(), image.clone());
-                    bare_call(channel).await;
-                    tokio::task::spawn_blocking(move || replace_file(&store, &image).unwrap())
-                        .await
-                        .unwrap();
-                };
-                on_each(channels.iter().zip(&stores), commit).await;
-                bare_write(&ledger).await;
-            };
-            floor.time(bare).await;
+            self.until_idle().await;
+            kept.0.push((in_etcd() - before.0) as f64);
+            floor.time(self.floor(Arc::new(image))).await;
         }
         // The first round sends whole releases.
         let first = sent.0[0];
-        let [ours, floor, spread, sent] =
-            [ours, floor, spread, sent].map(|samples| Samples(samples.0[1..].to_vec()).median());
+        let [ours, floor, spread, sent, kept] = [ours, floor, spread, sent, kept]
+            .map(|samples| Samples(samples.0[1..].to_vec()).median());
         let grown = megabytes(memory(daemon.id(), "VmRSS").saturating_sub(empty));
         println!(
-            "{count} devices: {ours:.1} ms, floor {floor:.1} ms, {:.2} x; spread {spread:.1} ms; p3d grew by {grown:.1} MB",
+            "{count} devices, {}: {ours:.1} ms, floor {floor:.1} ms, {:.2} x; spread {spread:.1} ms; p3d grew by {grown:.1} MB",
+            etcd.map_or("redb", |_| "etcd"),
             ours / floor
         );
         println!(
             "  bytes a device, both ways: {sent:.0} for the edit, {first:.0} at first; a layer is {}, the image {}",
             sizes.0, sizes.1
         );
+        etcd.inspect(|_| println!("  etcd grew by {kept:.0} bytes a rollout"));
+    }
+}
+
+pub async fn rollouts(fleets: Vec<usize>, with_etcd: bool) {
+    let files = getrlimit(Resource::Nofile);
+    setrlimit(Resource::Nofile, Rlimit { current: files.maximum, ..files }).unwrap();
+    for count in fleets {
+        let fleet = Fleet::start(count);
+        fleet.measure(None).await;
+        if with_etcd {
+            fleet.measure(Some(&Members::start(3))).await;
+        }
     }
 }

@@ -3,6 +3,7 @@
 
 mod answers;
 mod builds;
+mod cluster;
 mod contenders;
 mod differences;
 mod fleet;
@@ -72,7 +73,12 @@ enum Benchmark {
         /// The sizes of the fleets
         #[arg(default_values_t = [10, 100, 1000])]
         sizes: Vec<usize>,
+        /// Again with the ledger in three members of etcd
+        #[arg(long)]
+        etcd: bool,
     },
+    /// From the loss of a cluster's leader to a rollback; needs etcd
+    Cluster,
     #[command(hide = true)]
     BuildOnce { growth: usize, size: usize },
     #[command(hide = true)]
@@ -105,7 +111,8 @@ async fn run(benchmark: Benchmark) {
         Benchmark::Live { captures } => answers::from_a_link(&captures),
         Benchmark::Swaps => packets::swaps(),
         Benchmark::Shadow => packets::shadow(),
-        Benchmark::Fleet { sizes } => fleet::rollouts(sizes).await,
+        Benchmark::Fleet { sizes, etcd } => fleet::rollouts(sizes, etcd).await,
+        Benchmark::Cluster => cluster::handovers(),
         Benchmark::BuildOnce { growth, size } => builds::once(growth, size),
         Benchmark::Host { devices } => fleet::host(devices).await,
     }

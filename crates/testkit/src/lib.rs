@@ -2,9 +2,11 @@
 //!
 //! Of the product it knows only the table model, so that what it makes owes nothing to the rest.
 
+pub mod etcd;
 pub mod frames;
 pub mod model;
 pub mod process;
+pub mod relay;
 pub mod site;
 pub mod specs;
 pub mod wire;

@@ -48,13 +48,18 @@ pub fn connect(address: &Address, tls: Option<&Tls>) -> Channel {
 /// Returns once the server has left two health checks in a row with no answer at all. The kernel
 /// notices a host that has gone, but answers for a process that is frozen.
 pub async fn until_silent(channel: Channel) {
+    until_silent_for(channel, BETWEEN_CHECKS).await;
+}
+
+/// As [`until_silent`], with this time between checks and for each answer.
+pub async fn until_silent_for(channel: Channel, time: Duration) {
     let (mut server, mut misses) = (HealthClient::new(channel), 0);
     while misses < 2 {
         if misses == 0 {
-            tokio::time::sleep(BETWEEN_CHECKS).await;
+            tokio::time::sleep(time).await;
         }
         let check = server.check(HealthCheckRequest::default());
-        let is_answered = tokio::time::timeout(BETWEEN_CHECKS, check).await.is_ok();
+        let is_answered = tokio::time::timeout(time, check).await.is_ok();
         misses = if is_answered { 0 } else { misses + 1 };
     }
 }

@@ -9,15 +9,18 @@ mod error;
 mod listen;
 mod peer;
 mod serve;
+mod setback;
 mod tcp;
 mod tls;
 
 pub use address::Address;
-pub use connect::{connect, describe, until_silent};
+pub use connect::{connect, describe, until_silent, until_silent_for};
 pub use error::TransportError;
 pub use listen::Listener;
 pub use peer::{Peer, Role};
-pub use serve::{connect_in_process, serve, serve_with_health};
+pub use serve::{connect_in_process, serve, serve_with_checks, serve_with_health};
+#[doc(hidden)]
+pub use setback::Setback;
 pub use tls::{Tls, TlsOptions};
 
 /// Open connections to one server. Further ones wait to be accepted.

@@ -142,7 +142,8 @@ fn bind_unix(path: &Path) -> io::Result<UnixListener> {
 }
 
 async fn handshake(io: Box<dyn Io>, tls: &Tls) -> io::Result<(Box<dyn Io>, Peer)> {
-    let stream = TlsAcceptor::from(tls.current().server).accept(io).await?;
+    let server = tls.current().server.ok_or_else(|| io::Error::other("we have no certificate"))?;
+    let stream = TlsAcceptor::from(server).accept(io).await?;
     let leaf = stream.get_ref().1.peer_certificates().and_then(<[_]>::first);
     let peer = leaf
         .and_then(|leaf| Peer::certified(leaf))

@@ -2,7 +2,7 @@
 
 use std::time::{Duration, SystemTime};
 
-use tonic::{Request, Status};
+use tonic::{Extensions, Request, Status};
 
 /// What a caller may do.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -48,18 +48,37 @@ impl Peer {
         })
     }
 
-    /// The name of `request`'s caller, if the caller has `role` or more.
-    pub fn admit<T>(request: &Request<T>, role: Role) -> Result<String, Status> {
-        let peer: &Self = request
-            .extensions()
-            .get()
-            .ok_or_else(|| Status::unauthenticated("the caller is unknown"))?;
+    /// A caller whom another daemon has admitted, and whose call it passes on.
+    pub fn vouched_for(name: String, role: Role) -> Self {
+        Self { name, role, expires: None }
+    }
+
+    /// Who they are.
+    pub fn name(&self) -> &str {
+        &self.name
+    }
+
+    /// What they may do.
+    pub fn role(&self) -> Role {
+        self.role
+    }
+
+    /// The caller of the request with these extensions, unless their certificate has expired.
+    pub fn of(extensions: &Extensions) -> Result<&Self, Status> {
+        let peer: &Self =
+            extensions.get().ok_or_else(|| Status::unauthenticated("the caller is unknown"))?;
         if peer.expires.is_some_and(|expires| expires <= SystemTime::now()) {
             return Err(Status::unauthenticated(format!(
                 "the certificate of {} has expired",
                 peer.name
             )));
         }
+        Ok(peer)
+    }
+
+    /// The name of `request`'s caller, if the caller has `role` or more.
+    pub fn admit<T>(request: &Request<T>, role: Role) -> Result<String, Status> {
+        let peer = Self::of(request.extensions())?;
         if peer.role < role {
             return Err(Status::permission_denied(format!(
                 "{} is read-only: this call needs a certificate with OU=operator",

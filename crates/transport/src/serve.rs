@@ -29,7 +29,7 @@ pub async fn serve(
     name: &str,
     stop: CancellationToken,
 ) -> Result<(), TransportError> {
-    serve_and_report(listener, routes, name, None::<fn() -> bool>, stop).await
+    serve_and_report(listener, routes, (name, &[]), None::<fn(&str) -> bool>, stop).await
 }
 
 /// As [`serve`], and health checks get `NOT_SERVING` while `is_well` gives false.
@@ -40,32 +40,49 @@ pub async fn serve_with_health(
     is_well: impl Fn() -> bool,
     stop: CancellationToken,
 ) -> Result<(), TransportError> {
-    serve_and_report(listener, routes, name, Some(is_well), stop).await
+    serve_with_checks(listener, routes, (name, &[]), move |_| is_well(), stop).await
+}
+
+/// As [`serve_with_health`], where health checks may also ask for `others`, and `is_well` is told the
+/// name that was asked for.
+pub async fn serve_with_checks(
+    listener: Listener,
+    routes: Routes,
+    (name, others): (&str, &[&str]),
+    is_well: impl Fn(&str) -> bool,
+    stop: CancellationToken,
+) -> Result<(), TransportError> {
+    serve_and_report(listener, routes, (name, others), Some(is_well), stop).await
 }
 
 async fn serve_and_report(
     listener: Listener,
     routes: Routes,
-    name: &str,
-    is_well: Option<impl Fn() -> bool>,
+    (name, others): (&str, &[&str]),
+    is_well: Option<impl Fn(&str) -> bool>,
     stop: CancellationToken,
 ) -> Result<(), TransportError> {
     let failed = |error: &dyn std::error::Error| TransportError::Serve(error.to_string());
     let (health, health_service) = tonic_health::server::health_reporter();
-    let report = async |well: bool| {
+    let report = async |name: &str, well: bool| {
         let status = if well { ServingStatus::Serving } else { ServingStatus::NotServing };
-        health.set_service_status("", status).await;
         health.set_service_status(name, status).await;
     };
-    let mut was_well = is_well.as_ref().is_none_or(|is_well| is_well());
-    report(was_well).await;
+    let (names, mut were_well) = ([&["", name], others].concat(), Vec::new());
+    for name in &names {
+        let well = is_well.as_ref().is_none_or(|is_well| is_well(name));
+        report(name, well).await;
+        were_well.push(well);
+    }
     let check_up = async {
         let Some(is_well) = is_well else { return std::future::pending().await };
         loop {
             tokio::time::sleep(CHECKUP).await;
-            if is_well() != was_well {
-                was_well = !was_well;
-                report(was_well).await;
+            for (name, was_well) in names.iter().zip(&mut were_well) {
+                if is_well(name) != *was_well {
+                    *was_well = !*was_well;
+                    report(name, *was_well).await;
+                }
             }
         }
     };
@@ -93,7 +110,9 @@ async fn serve_and_report(
             _ = stop.run_until_cancelled(listener.accept_all(sender)) => {}
             () = check_up => {}
         }
-        report(false).await;
+        for name in &names {
+            report(name, false).await;
+        }
         tokio::time::sleep(GRACE).await;
     };
     tokio::select! {

@@ -41,28 +41,44 @@ impl TlsOptions {
 /// A program's identity, and the authorities that it trusts.
 #[derive(Clone, Debug)]
 pub struct Tls {
-    /// The certificate, the key and the authorities.
-    paths: [PathBuf; 3],
+    paths: Files<PathBuf>,
     loaded: Arc<Mutex<Loaded>>,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+struct Files<T> {
+    /// The certificate and its key.
+    identity: Option<[T; 2]>,
+    authorities: T,
 }
 
 #[derive(Debug)]
 struct Loaded {
     /// The files' contents when last read, usable or not.
-    contents: [Vec<u8>; 3],
+    contents: Files<Vec<u8>>,
     configs: Configs,
 }
 
 #[derive(Clone, Debug)]
 pub(crate) struct Configs {
-    pub server: Arc<ServerConfig>,
+    /// `None` with no identity.
+    pub server: Option<Arc<ServerConfig>>,
     pub client: Arc<ClientConfig>,
 }
 
 impl Tls {
     /// Reads a certificate chain, its key and the trusted authorities.
     pub fn load(cert: &Path, key: &Path, ca: &Path) -> Result<Self, TransportError> {
-        let paths = [cert, key, ca].map(Path::to_owned);
+        Self::of(Files { identity: Some([cert, key].map(Path::to_owned)), authorities: ca.into() })
+    }
+
+    /// For a client that checks its servers, and shows no certificate of its own.
+    #[doc(hidden)]
+    pub fn anonymous(ca: &Path) -> Result<Self, TransportError> {
+        Self::of(Files { identity: None, authorities: ca.into() })
+    }
+
+    fn of(paths: Files<PathBuf>) -> Result<Self, TransportError> {
         let contents = read(&paths)?;
         let configs = configure(&paths, &contents)?;
         Ok(Self { paths, loaded: Arc::new(Mutex::new(Loaded { contents, configs })) })
@@ -92,10 +108,14 @@ fn unusable(path: &Path, why: impl ToString) -> TransportError {
     TransportError::File(path.to_owned(), why.to_string())
 }
 
-fn read([cert, key, ca]: &[PathBuf; 3]) -> Result<[Vec<u8>; 3], TransportError> {
+fn read(paths: &Files<PathBuf>) -> Result<Files<Vec<u8>>, TransportError> {
     let text = |bytes: Vec<u8>| p3_text::decode(&bytes).0.into_bytes();
     let read = |path: &Path| fs::read(path).map(text).map_err(|error| unusable(path, error));
-    Ok([read(cert)?, read(key)?, read(ca)?])
+    let identity = match &paths.identity {
+        Some([cert, key]) => Some([read(cert)?, read(key)?]),
+        None => None,
+    };
+    Ok(Files { identity, authorities: read(&paths.authorities)? })
 }
 
 fn certificates(path: &Path, pem: &[u8]) -> Result<Vec<CertificateDer<'static>>, TransportError> {
@@ -154,35 +174,31 @@ pub(crate) fn explain(fault: impl ToString) -> String {
     }
 }
 
-fn configure(
-    [cert, key, ca]: &[PathBuf; 3],
-    contents: &[Vec<u8>; 3],
-) -> Result<Configs, TransportError> {
-    let chain = certificates(cert, &contents[0])?;
-    check_version(cert, &chain[0])?;
-    let secret = private_key(key, &contents[1])?;
-    let mut roots = RootCertStore::empty();
-    certificates(ca, &contents[2])?
+fn configure(paths: &Files<PathBuf>, contents: &Files<Vec<u8>>) -> Result<Configs, TransportError> {
+    let (ca, mut roots) = (&paths.authorities, RootCertStore::empty());
+    certificates(ca, &contents.authorities)?
         .into_iter()
         .try_for_each(|root| roots.add(root))
         .map_err(|e| unusable(ca, e))?;
     let roots = Arc::new(roots);
     #[allow(deprecated, reason = "ring has no post-quantum key exchange, but builds in seconds")]
     let provider = Arc::new(rustls::crypto::ring::default_provider());
-    let verifier = WebPkiClientVerifier::builder_with_provider(roots.clone(), provider.clone())
-        .build()
-        .map_err(|error| unusable(ca, error))?;
+    let client = ClientConfig::builder_with_provider(provider.clone())
+        .with_safe_default_protocol_versions()
+        .map_err(|e| unusable(ca, e))?
+        .with_root_certificates(roots.clone());
+    let for_http2 = |mut client: ClientConfig| {
+        client.alpn_protocols = vec![b"h2".to_vec()];
+        Arc::new(client)
+    };
+    let (Some([cert, key]), Some([cert_pem, key_pem])) = (&paths.identity, &contents.identity)
+    else {
+        return Ok(Configs { server: None, client: for_http2(client.with_no_client_auth()) });
+    };
 
-    let server = ServerConfig::builder_with_provider(provider.clone())
-        .with_safe_default_protocol_versions()
-        .map_err(|e| unusable(cert, e))?
-        .with_client_cert_verifier(verifier)
-        .with_single_cert(chain.clone(), secret.clone_key());
-    let client = ClientConfig::builder_with_provider(provider)
-        .with_safe_default_protocol_versions()
-        .map_err(|e| unusable(cert, e))?
-        .with_root_certificates(roots)
-        .with_client_auth_cert(chain, secret);
+    let chain = certificates(cert, cert_pem)?;
+    check_version(cert, &chain[0])?;
+    let secret = private_key(key, key_pem)?;
     let blame = |error| match error {
         rustls::Error::InconsistentKeys(_) => {
             unusable(key, format!("it is not the key of {cert:?}"))
@@ -190,9 +206,18 @@ fn configure(
         rustls::Error::InvalidCertificate(_) => unusable(cert, error),
         _ => unusable(key, error),
     };
-    let (mut server, mut client) = (server.map_err(blame)?, client.map_err(blame)?);
+    let verifier = WebPkiClientVerifier::builder_with_provider(roots, provider.clone())
+        .build()
+        .map_err(|error| unusable(ca, error))?;
+    let mut server = ServerConfig::builder_with_provider(provider)
+        .with_safe_default_protocol_versions()
+        .map_err(|e| unusable(cert, e))?
+        .with_client_cert_verifier(verifier)
+        .with_single_cert(chain.clone(), secret.clone_key())
+        .map_err(blame)?;
     // A resumed session would not have its certificate checked again.
     (server.session_storage, server.send_tls13_tickets) = (Arc::new(NoServerSessionStorage {}), 0);
-    (server.alpn_protocols, client.alpn_protocols) = (vec![b"h2".to_vec()], vec![b"h2".to_vec()]);
-    Ok(Configs { server: server.into(), client: client.into() })
+    server.alpn_protocols = vec![b"h2".to_vec()];
+    let client = client.with_client_auth_cert(chain, secret).map_err(blame)?;
+    Ok(Configs { server: Some(server.into()), client: for_http2(client) })
 }

@@ -9,6 +9,7 @@
 //! | [`discovery`] | tells specs from libraries |
 //! | [`jobs`] | runs builds on other threads |
 //! | [`publish`] | writes releases to the ledger |
+//! | [`stale`] | in a cluster, tells whether this copy of a spec may be behind the ledger |
 //! | [`board`] | shows how the specs stand |
 
 mod board;
@@ -17,6 +18,7 @@ mod jobs;
 mod publish;
 mod reads;
 mod specs;
+mod stale;
 mod watched;
 mod work;
 
@@ -40,9 +42,17 @@ use crate::watch::Tree;
 /// How long a call to build waits for a file to be closed.
 const CLOSING: Duration = Duration::from_millis(500);
 
+/// Whether to take this daemon's copy of a spec for the right one.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Trust {
+    IfNotStale,
+    Always,
+}
+
 /// A call to build.
 struct Asked {
     spec: String,
+    trust: Trust,
     reply: oneshot::Sender<Result<v1::BuildReport, BuildError>>,
     /// Until when it waits for a writer.
     patience: Instant,
@@ -52,6 +62,8 @@ enum Message {
     File(notify::Result<notify::Event>),
     Build(Asked),
     Finished(Box<Finished>),
+    /// The daemon has gained or lost the lead.
+    NewPost,
     Stop,
 }
 
@@ -62,6 +74,8 @@ pub enum BuildError {
     Unknown { spec: String, known: String },
     #[error("{0:?} is still being written")]
     BeingWritten(PathBuf),
+    #[error("{0}")]
+    Stale(String),
     #[error(transparent)]
     Store(#[from] StoreError),
     #[error("the daemon is stopping")]
@@ -96,10 +110,10 @@ pub struct Handle {
 
 impl Handle {
     /// The build that took in every save made so far. Its release is in the ledger.
-    pub async fn build(&self, spec: String) -> Result<v1::BuildReport, BuildError> {
+    pub async fn build(&self, spec: String, trust: Trust) -> Result<v1::BuildReport, BuildError> {
         let (reply, report) = oneshot::channel();
         let patience = Instant::now() + CLOSING;
-        let _ = self.messages.send(Message::Build(Asked { spec, reply, patience }));
+        let _ = self.messages.send(Message::Build(Asked { spec, trust, reply, patience }));
         report.await.unwrap_or(Err(BuildError::Stopping))
     }
 
@@ -125,6 +139,10 @@ impl Builder {
         let events = messages.clone();
         let tree =
             Tree::new(&options.watch, state, move |event| drop(events.send(Message::File(event))))?;
+        let (mut posts, news) = (daemon.post.clone(), messages.clone());
+        tokio::spawn(async move {
+            while posts.changed().await.is_ok() && news.send(Message::NewPost).is_ok() {}
+        });
         let (board, (told, first_builds)) = (Board::default(), oneshot::channel());
         // A daemon that no longer builds must not seem well.
         let stop_with_me = daemon.stop.clone().drop_guard();

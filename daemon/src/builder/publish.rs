@@ -1,28 +1,31 @@
 //! Writes built releases to the ledger, and gives them to followers.
 
 use std::sync::Arc;
+use std::time::Duration;
 
-use p3_store::records::Version;
 use p3_store::{Publication, StoreError};
 use tokio::runtime::Handle;
 
+use super::stale::Past;
 use super::watched::Unpublished;
-use crate::Daemon;
+use crate::events::Events;
+use crate::term::Term;
 
+/// How long to wait after the ledger has refused a release, or a copy has been found stale.
+const PAUSE: Duration = Duration::from_secs(2);
+
+/// Only a daemon that leads has one.
 pub(super) struct Publisher {
-    daemon: Arc<Daemon>,
-    runtime: Handle,
+    pub term: Arc<Term>,
+    pub events: Arc<Events>,
+    pub runtime: Handle,
 }
 
 impl Publisher {
-    pub fn new(daemon: Arc<Daemon>) -> Self {
-        Self { daemon, runtime: Handle::current() }
-    }
-
     /// Stores the release so that it can be pushed. Followers do not get it.
     pub fn store(&self, spec: &str, new: &mut Unpublished) -> Result<(), StoreError> {
         if !new.is_stored {
-            let (ledger, withheld) = (&self.daemon.ledger, Publication::Withheld);
+            let (ledger, withheld) = (&self.term.ledger, Publication::Withheld);
             self.runtime.block_on(ledger.add_release(
                 spec,
                 &new.release,
@@ -34,10 +37,28 @@ impl Publisher {
         Ok(())
     }
 
+    /// Publishes the release, or says why not and how soon to try again.
+    pub fn offer(
+        &self,
+        spec: &str,
+        new: &Unpublished,
+        past: &mut Past,
+    ) -> Result<(), (String, Duration)> {
+        let published = match past.objection(&self.term, &new.version(spec)) {
+            Ok(Some(why)) => return Err((why, PAUSE)),
+            Ok(None) => self.publish(spec, new),
+            Err(error) => Err(error),
+        };
+        published.map_err(|error| {
+            tracing::error!(spec, %error, "cannot store a release; will try again");
+            (error.to_string(), PAUSE)
+        })
+    }
+
     /// Makes the release its spec's last good one, and moves the followers to it.
-    pub fn publish(&self, spec: &str, new: &Unpublished) -> Result<(), StoreError> {
-        let version = Version { spec: spec.to_owned(), release: new.release.id() };
-        let ledger = &self.daemon.ledger;
+    fn publish(&self, spec: &str, new: &Unpublished) -> Result<(), StoreError> {
+        let version = new.version(spec);
+        let ledger = &self.term.ledger;
         self.runtime.block_on(async {
             if ledger.head(spec)?.is_some_and(|head| head.version == version && head.watched)
                 || new.is_stored && ledger.publish(version.clone(), Publication::Watched).await?
@@ -46,8 +67,8 @@ impl Publisher {
             }
             ledger.add_release(spec, &new.release, &new.sources, Publication::Watched).await
         })?;
-        self.daemon.events.published(&version, new.saved);
-        self.daemon.fleet.publish(version);
+        self.events.published(&version, new.saved);
+        self.term.fleet.publish(version);
         Ok(())
     }
 }

@@ -9,21 +9,21 @@ use std::time::{Duration, Instant};
 use p3_budget::QUICK;
 use p3_files::DiskSources;
 use p3_proto::v1;
+use tokio::runtime::Handle;
 
-use super::BuildError;
 use super::board::Standing;
 use super::discovery::Discovery;
 use super::jobs::{Finished, Jobs};
 use super::publish::Publisher;
 use super::watched::{Setback, Watched};
+use super::{BuildError, Trust};
 use crate::spec::Built;
+use crate::term::Term;
 use crate::watch::{Changes, Tree, git};
 use crate::{Daemon, lock};
 
 /// How often to look whether git has finished.
 const GIT_PAUSE: Duration = Duration::from_millis(50);
-/// How long to wait after the ledger has refused a release.
-const LEDGER_PAUSE: Duration = Duration::from_secs(2);
 
 pub(super) struct Specs {
     daemon: Arc<Daemon>,
@@ -32,7 +32,8 @@ pub(super) struct Specs {
     sources: DiskSources,
     discovery: Discovery,
     jobs: Jobs,
-    publisher: Publisher,
+    publisher: Option<Publisher>,
+    runtime: Handle,
 }
 
 impl Specs {
@@ -41,9 +42,23 @@ impl Specs {
             specs: BTreeMap::new(),
             sources: DiskSources::within(&[]),
             discovery: Discovery::default(),
-            publisher: Publisher::new(daemon.clone()),
+            publisher: None,
+            runtime: Handle::current(),
             jobs,
             daemon,
+        }
+    }
+
+    pub fn is_in(&self, term: Option<&Arc<Term>>) -> bool {
+        term.map(Arc::as_ptr) == self.publisher.as_ref().map(|known| Arc::as_ptr(&known.term))
+    }
+
+    /// Publishes in `term` from now on, or with `None` only builds.
+    pub fn take_up(&mut self, term: Option<Arc<Term>>) {
+        if !self.is_in(term.as_ref()) {
+            let (events, runtime) = (self.daemon.events.clone(), self.runtime.clone());
+            self.publisher = term.map(|term| Publisher { term, events, runtime });
+            self.specs.values_mut().for_each(Watched::begin_term);
         }
     }
 
@@ -73,8 +88,10 @@ impl Specs {
     fn discover(&mut self, tree: &mut Tree, changes: &Changes) {
         let daemon = &self.daemon;
         let is_in_use = |spec: &str| {
-            daemon.ledger.head(spec).is_ok_and(|head| head.is_some_and(|head| head.watched))
-                && daemon.specs_in_use().contains(spec)
+            daemon.term().is_some_and(|term| {
+                term.ledger.head(spec).is_ok_and(|head| head.is_some_and(|head| head.watched))
+                    && term.specs_in_use().contains(spec)
+            })
         };
         let found =
             self.discovery.specs(tree.walk(), (&self.sources, changes), &self.specs, is_in_use);
@@ -163,14 +180,14 @@ impl Specs {
 
     /// How soon some release may be published, if the tree is quiet then.
     pub fn time_to_publish(&self, tree: &Tree) -> Option<Duration> {
-        let now = Instant::now();
+        let now = self.publisher.as_ref().map(|_| Instant::now())?;
         let times = self.specs.values().filter_map(|watched| watched.publishable_at(tree, now));
         times.min().map(|at| at.saturating_duration_since(now))
     }
 
     /// Gives followers each new release whose files are at rest, and still as its build read them.
     pub fn publish(&mut self, tree: &mut Tree) {
-        let now = Instant::now();
+        let (now, Some(publisher)) = (Instant::now(), &self.publisher) else { return };
         for (name, watched) in &mut self.specs {
             if watched.publishable_at(tree, now).is_none_or(|at| at > now) {
                 continue;
@@ -186,15 +203,15 @@ impl Specs {
                 continue;
             }
             let Some(mut new) = watched.unpublished.take() else { continue };
-            let (why, pause) = match git {
-                Some(mark) => (format!("git is at work: {} exists", mark.display()), GIT_PAUSE),
-                None => match self.publisher.publish(name, &new) {
-                    Ok(()) => continue,
-                    Err(error) => {
-                        tracing::error!(spec = name, %error, "cannot store a release; will try again");
-                        (error.to_string(), LEDGER_PAUSE)
-                    }
-                },
+            let published = match git {
+                Some(mark) => {
+                    Err((format!("git is at work: {} exists", mark.display()), GIT_PAUSE))
+                }
+                None => publisher.offer(name, &new, &mut watched.past),
+            };
+            let Err((why, pause)) = published else {
+                watched.published = publisher.term.number.map(|_| new);
+                continue;
             };
             new.setback = Some(Setback { why, until: now + pause });
             watched.unpublished = Some(new);
@@ -206,6 +223,7 @@ impl Specs {
     pub fn report(
         &mut self,
         spec: &str,
+        trust: Trust,
         tree: &mut Tree,
     ) -> Result<Option<v1::BuildReport>, BuildError> {
         let Some(watched) = self.specs.get_mut(spec) else {
@@ -220,8 +238,15 @@ impl Specs {
         if watched.is_behind() {
             return Ok(None);
         }
+        let publisher = self.publisher.as_ref().ok_or(BuildError::Stopping)?;
         if let Some(new) = &mut watched.unpublished {
-            self.publisher.store(spec, new)?;
+            if trust == Trust::Always {
+                (watched.past.is_trusted, new.setback) = (true, None);
+            }
+            if let Some(why) = watched.past.objection(&publisher.term, &new.version(spec))? {
+                return Err(BuildError::Stale(why));
+            }
+            publisher.store(spec, new)?;
         }
         Ok(watched.report.as_deref().cloned())
     }

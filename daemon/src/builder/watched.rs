@@ -14,10 +14,12 @@ use p3_budget::Job;
 use p3_files::DiskSources;
 use p3_proto::v1;
 use p3_store::StoredSource;
+use p3_store::records::Version;
 use p3_tables::Release;
 
 use super::board::Standing;
 use super::reads::{Read, Reads};
+use super::stale::Past;
 use crate::lock;
 use crate::spec::Built;
 use crate::watch::{Changes, Tree};
@@ -44,6 +46,12 @@ pub(super) struct Unpublished {
     pub setback: Option<Setback>,
 }
 
+impl Unpublished {
+    pub fn version(&self, spec: &str) -> Version {
+        Version { spec: spec.to_owned(), release: self.release.id() }
+    }
+}
+
 /// Why a release that was ready was not published, and when to try again.
 pub(super) struct Setback {
     pub why: String,
@@ -63,6 +71,9 @@ pub(super) struct Watched {
     pub is_dirty: bool,
     pub running: Option<Running>,
     pub unpublished: Option<Unpublished>,
+    /// In a cluster, the release that it last published. A later term must judge it anew.
+    pub published: Option<Unpublished>,
+    pub past: Past,
 }
 
 impl Watched {
@@ -140,6 +151,8 @@ impl Watched {
         }
         let saved = tree.last_change.filter(|_| !before.is_empty());
         let Built { report, release, sources, .. } = built;
+        release.iter().for_each(|release| self.past.note(release.id(), !before.is_empty()));
+        self.published = None;
         self.unpublished = release.map(|release| Unpublished {
             release,
             sources,
@@ -149,6 +162,13 @@ impl Watched {
         });
         self.report = Some(report.into());
         true
+    }
+
+    pub fn begin_term(&mut self) {
+        self.past.begin_term();
+        let newest = self.unpublished.take().or(self.published.take());
+        self.unpublished =
+            newest.map(|new| Unpublished { is_stored: false, saved: None, setback: None, ..new });
     }
 
     fn fails_cases(&self) -> bool {

@@ -46,7 +46,8 @@ impl Work {
             self.turn();
             let is_idle = self.tray.asked.is_empty()
                 && self.tray.finished.is_empty()
-                && self.tree.changes.is_empty();
+                && self.tree.changes.is_empty()
+                && self.specs.is_in(self.daemon.term().as_ref());
             if is_idle && !self.tray.is_stopping {
                 self.receive_until(self.next_deadline());
             }
@@ -56,6 +57,7 @@ impl Work {
     /// Does all that there is to do now.
     fn turn(&mut self) {
         let asked = std::mem::take(&mut self.tray.asked);
+        self.specs.take_up(self.daemon.term());
         if !asked.is_empty() {
             self.sync();
         }
@@ -92,7 +94,7 @@ impl Work {
 
     fn answer_calls(&mut self) {
         for call in std::mem::take(&mut self.waiting) {
-            match self.specs.report(&call.spec, &mut self.tree).transpose() {
+            match self.specs.report(&call.spec, call.trust, &mut self.tree).transpose() {
                 _ if call.reply.is_closed() => {}
                 None => self.waiting.push(call),
                 Some(Err(BuildError::BeingWritten(_))) if call.patience > Instant::now() => {
@@ -124,6 +126,7 @@ impl Work {
                 Message::File(event) => self.tree.take_in(event),
                 Message::Build(call) => self.tray.asked.push(call),
                 Message::Finished(finished) => self.tray.finished.push(*finished),
+                Message::NewPost => {}
                 Message::Stop => self.tray.is_stopping = true,
             }
         }

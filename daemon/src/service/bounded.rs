@@ -26,7 +26,7 @@ impl Service {
             drop(permit);
             let _ = tell.send(ended);
         });
-        let ended = self.daemon.stop.run_until_cancelled(outcome).await.and_then(Result::ok);
+        let ended = self.shared.daemon.stop.run_until_cancelled(outcome).await.and_then(Result::ok);
         ended.ok_or_else(|| Status::unavailable("the daemon is stopping"))
     }
 }

@@ -11,9 +11,10 @@ use tonic::Status;
 use super::bounded::turn;
 use super::{MOST_BUILDS, Service};
 use crate::Daemon;
-use crate::builder::BuildError;
+use crate::builder::{BuildError, Trust};
 use crate::convert::{self, deploy_error, store_error};
 use crate::spec::Built;
+use crate::term::Term;
 
 /// Files in one call to build.
 const MOST_FILES: usize = 1024;
@@ -47,10 +48,11 @@ pub(super) fn in_memory(files: impl IntoIterator<Item = v1::SourceFile>) -> Memo
     sources
 }
 
-fn refusal(error: BuildError) -> Status {
+pub(super) fn refusal(error: BuildError) -> Status {
     match error {
         BuildError::Store(error) => store_error(error),
         BuildError::Unknown { .. } => Status::not_found(error.to_string()),
+        BuildError::Stale(_) => Status::failed_precondition(error.to_string()),
         BuildError::BeingWritten(_) | BuildError::Stopping => {
             Status::unavailable(error.to_string())
         }
@@ -59,7 +61,7 @@ fn refusal(error: BuildError) -> Status {
 
 /// Stores a sent spec's release, and gives it to followers unless its cases fail.
 async fn store_sent(
-    daemon: Arc<Daemon>,
+    (daemon, term): (Arc<Daemon>, Arc<Term>),
     spec: String,
     built: Built,
 ) -> Result<v1::BuildReport, Status> {
@@ -67,10 +69,10 @@ async fn store_sent(
     if let Some(release) = &built.release {
         let publication =
             if built.fails_cases() { Publication::Withheld } else { Publication::Sent };
-        let stored = daemon.ledger.add_release(&spec, release, &built.sources, publication);
+        let stored = term.ledger.add_release(&spec, release, &built.sources, publication);
         stored.await.map_err(store_error)?;
         if !built.fails_cases() {
-            daemon.fleet.publish(Version { spec, release: release.id() });
+            term.fleet.publish(Version { spec, release: release.id() });
         }
     }
     Ok(built.report)
@@ -82,7 +84,7 @@ impl Service {
         request: v1::WaitForFollowersRequest,
     ) -> Result<v1::WaitForFollowersResponse, Status> {
         let version = self.find(Some(&request.spec), &request.release)?.swap_remove(0).version;
-        let followers = self.daemon.fleet.until_followed(&version).await.map_err(deploy_error)?;
+        let followers = self.term.fleet.until_followed(&version).await.map_err(deploy_error)?;
         Ok(v1::WaitForFollowersResponse { followers: followers as u32 })
     }
 
@@ -95,10 +97,10 @@ impl Service {
                 "{MOST_BUILDS} builds are queued already, which is the limit"
             ))
         };
-        let _queued = self.builds.clone().try_acquire_owned().map_err(full)?;
+        let _queued = self.shared.builds.clone().try_acquire_owned().map_err(full)?;
         let v1::BuildRequest { spec, sources: files } = request;
         let Some(root) = files.first().map(|file| file.path.clone()) else {
-            return self.builder.build(spec).await.map_err(refusal);
+            return self.shared.builder.build(spec, Trust::IfNotStale).await.map_err(refusal);
         };
         let plain =
             spec.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"._-/".contains(&byte));
@@ -108,21 +110,23 @@ impl Service {
             ));
         }
         check_files(&files)?;
-        if self.builder.board.has(&spec) {
+        if self.shared.builder.board.has(&spec) {
             return Err(Status::already_exists(format!(
                 "{spec} is a watched spec; send this one under another name"
             )));
         }
-        let (daemon, names) = (self.daemon.clone(), (spec.clone(), root.clone()));
+        let (daemon, names) = (self.shared.daemon.clone(), (spec.clone(), root.clone()));
         let build = move || {
             let (spec, root) = names;
             Built::new(&spec, &root, &mut daemon.compiler(), &in_memory(files), &daemon.cache)
         };
-        let allowance = (self.daemon.build_budget, turn(&self.sent_builds).await?);
+        let allowance = (self.shared.daemon.build_budget, turn(&self.shared.sent_builds).await?);
         let built = self.bounded(allowance, build).await?;
         let built = built.unwrap_or_else(|why| Built::stopped(&spec, &root, &why));
         // What is in the ledger must reach followers, even if the caller hangs up just now.
-        let stored = tokio::spawn(store_sent(self.daemon.clone(), spec, built)).await;
+        let stored =
+            tokio::spawn(store_sent((self.shared.daemon.clone(), self.term.clone()), spec, built))
+                .await;
         stored.map_err(|error| Status::internal(error.to_string()))?
     }
 
@@ -131,7 +135,7 @@ impl Service {
         request: &v1::ListReleasesRequest,
     ) -> Result<v1::ListReleasesResponse, Status> {
         let releases = self
-            .daemon
+            .term
             .ledger
             .releases(Some(request.spec.as_str()).filter(|spec| !spec.is_empty()))
             .map_err(store_error)?;
@@ -145,7 +149,7 @@ impl Service {
         prefix: &str,
     ) -> Result<Vec<records::Release>, Status> {
         let prefix = id_prefix(prefix)?;
-        let mut found = self.daemon.ledger.releases(spec).map_err(store_error)?;
+        let mut found = self.term.ledger.releases(spec).map_err(store_error)?;
         found.retain(|record| record.version.release.to_string().starts_with(&prefix));
         let of = spec.map(|spec| format!(" of {:?}", format!("{spec:.200}"))).unwrap_or_default();
         match found.as_slice() {
@@ -164,9 +168,9 @@ impl Service {
     /// A spec's last good release.
     pub(super) fn head(&self, spec: &str) -> Result<Version, Status> {
         let shown = format!("{spec:.200}");
-        match self.daemon.ledger.head(spec).map_err(store_error)? {
+        match self.term.ledger.head(spec).map_err(store_error)? {
             Some(head) => Ok(head.version),
-            None if self.builder.board.has(spec) => {
+            None if self.shared.builder.board.has(spec) => {
                 Err(Status::failed_precondition(format!("{shown:?} has no good release yet")))
             }
             None => Err(Status::not_found(format!("there is no spec named {shown:?}"))),
@@ -183,7 +187,7 @@ impl Service {
             request.release.clone()
         };
         let spec = Some(request.spec.as_str()).filter(|spec| !spec.is_empty());
-        let (record, ledger) = (self.find(spec, &id)?.swap_remove(0), &self.daemon.ledger);
+        let (record, ledger) = (self.find(spec, &id)?.swap_remove(0), &self.term.ledger);
         let sources = ledger.sources(&record).map_err(store_error)?.into_iter();
         Ok(v1::GetReleaseResponse {
             release: Some(convert::release(&record)),

@@ -27,7 +27,7 @@ impl Service {
             .parse()
             .map_err(|error| Status::invalid_argument(format!("{error}")))?;
         let added = self
-            .daemon
+            .term
             .fleet
             .add_device(request.name, address.to_string(), request.labels, request.take_over)
             .await;
@@ -39,7 +39,7 @@ impl Service {
         request: v1::UpdateDeviceRequest,
     ) -> Result<v1::Device, Status> {
         let updated =
-            self.daemon.fleet.update_device(&request.name, request.labels, request.take_over).await;
+            self.term.fleet.update_device(&request.name, request.labels, request.take_over).await;
         Ok(convert::device(&updated.map_err(deploy_error)?))
     }
 
@@ -52,7 +52,7 @@ impl Service {
                 "local is part of the daemon, and cannot be removed",
             ));
         }
-        let last = self.daemon.fleet.remove_device(&request.name).await.map_err(deploy_error)?;
+        let last = self.term.fleet.remove_device(&request.name).await.map_err(deploy_error)?;
         let reverts_at = last.record.target.as_ref().and_then(|target| target.confirm_by);
         Ok(v1::RemoveDeviceResponse {
             device: Some(convert::device(&last)),
@@ -62,7 +62,7 @@ impl Service {
 
     pub(super) fn devices(&self, picked: &str) -> Result<Vec<v1::Device>, Status> {
         Ok(self
-            .daemon
+            .term
             .fleet
             .devices(selector(picked)?.as_ref())
             .iter()
@@ -80,7 +80,7 @@ impl Service {
     where
         F: Future<Output = Result<Response<T>, Status>>,
     {
-        let device = self.daemon.fleet.link(name).map_err(deploy_error)?.client();
+        let device = self.term.fleet.link(name).map_err(deploy_error)?.client();
         let answer = tokio::time::timeout(RELAY, call(device))
             .await
             .unwrap_or_else(|_| Err(Status::unavailable("it did not answer")));

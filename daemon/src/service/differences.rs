@@ -55,7 +55,7 @@ impl Service {
                 "{MOST_DIFFS} comparisons are running already, which is the limit"
             ))
         };
-        let permit = self.diffs.clone().try_acquire_owned().map_err(full)?;
+        let permit = self.shared.diffs.clone().try_acquire_owned().map_err(full)?;
         let mut options = DiffOptions::default();
         options.time_limit = request.time_limit.map_or(options.time_limit, duration_from);
         if options.time_limit > LONGEST || request.only.len() + request.assume.len() > 1000 {
@@ -77,7 +77,7 @@ impl Service {
                 None => Err(Status::invalid_argument(format!("`{side}` names no release"))),
             }
         });
-        let (old, new, daemon) = (old?, new?, self.daemon.clone());
+        let (old, new, daemon) = (old?, new?, self.shared.daemon.clone());
         let budget = self.diff_budget(&options);
         let compare = move || {
             let load = |(side, image, files): &(&str, Vec<u8>, Vec<v1::SourceFile>)| {
@@ -105,7 +105,7 @@ impl Service {
     }
 
     fn diff_budget(&self, options: &DiffOptions) -> Budget {
-        let builds = self.daemon.build_budget;
+        let builds = self.shared.daemon.build_budget;
         let time = options.time_limit + builds.time.min(COMPILING);
         Budget { time, memory: builds.memory.min(MEMORY) }
     }
@@ -115,7 +115,7 @@ impl Service {
         &self,
         request: &Request,
     ) -> Result<BTreeSet<(ReleaseId, ReleaseId)>, Status> {
-        let plan = self.daemon.fleet.preview(request).await.map_err(deploy_error)?;
+        let plan = self.term.fleet.preview(request).await.map_err(deploy_error)?;
         let mut proved = BTreeSet::new();
         for movement in &plan.moves {
             let refuse = |why: String| {
@@ -131,9 +131,9 @@ impl Service {
                 continue;
             }
             let [old, new] = [from, movement.to.release]
-                .map(|id| self.daemon.ledger.release(id).map_err(store_error));
+                .map(|id| self.term.ledger.release(id).map_err(store_error));
             let (old, new, options) = (old?, new?, DiffOptions::default());
-            let allowance = (self.diff_budget(&options), turn(&self.guards).await?);
+            let allowance = (self.diff_budget(&options), turn(&self.shared.guards).await?);
             let found = self.bounded(allowance, move || p3_verify::diff(&old, &new, &options));
             match found.await?.map_err(stopped)?.map_err(refusal)? {
                 Diff { verdict: Verdict::Same, .. } => {}

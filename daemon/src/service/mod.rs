@@ -4,6 +4,7 @@ mod bounded;
 mod builds;
 mod devices;
 mod differences;
+mod front;
 mod rollouts;
 mod status;
 
@@ -11,40 +12,75 @@ use std::sync::Arc;
 
 use p3_proto::v1::control_service_server::{self, ControlService, ControlServiceServer};
 use p3_proto::{MAX_MESSAGE, v1};
-use p3_transport::Peer;
 use p3_transport::Role::{self, Operator, ReadOnly};
+use p3_transport::{Listener, Peer, TransportError};
 use tokio::sync::Semaphore;
 use tonic::codegen::BoxStream;
 use tonic::service::Routes;
 use tonic::{Request, Response, Status};
 
-use crate::{Daemon, builder};
+use crate::Daemon;
+use crate::builder::{self, Trust};
+use crate::cluster::Post;
+use crate::term::Term;
 
-pub const NAME: &str = control_service_server::SERVICE_NAME;
+const NAME: &str = control_service_server::SERVICE_NAME;
 
 /// Builds that calls may have queued or running at once.
 const MOST_BUILDS: usize = 64;
 /// Those of them, of sent specs, that may run at once.
 const MOST_SENT_BUILDS: usize = 8;
 
-pub fn routes(daemon: Arc<Daemon>, builder: builder::Handle) -> Routes {
+/// The name that a health check asks for, to learn whether this daemon leads.
+const LEADER: &str = "leader";
+
+/// Serves calls and health checks until the daemon stops.
+pub async fn serve(
+    listener: Listener,
+    daemon: Arc<Daemon>,
+    builder: builder::Handle,
+) -> Result<(), TransportError> {
+    let is_well = |name: &str| match *daemon.post.borrow() {
+        Post::Leader(_) => true,
+        Post::Standby(..) | Post::Between => name != LEADER,
+        Post::CutOff(_) => false,
+    };
     let permits = |most| Arc::new(Semaphore::new(most));
-    let service = Service {
-        daemon,
+    let shared = Shared {
+        daemon: daemon.clone(),
         builder,
         builds: permits(MOST_BUILDS),
         sent_builds: permits(MOST_SENT_BUILDS),
         diffs: permits(differences::MOST_DIFFS),
         guards: permits(differences::MOST_DIFFS),
     };
-    Routes::new(
-        ControlServiceServer::new(service)
-            .max_decoding_message_size(MAX_MESSAGE)
-            .max_encoding_message_size(MAX_MESSAGE),
+    let routes = Routes::new(front::Front(Arc::new(shared)));
+    p3_transport::serve_with_checks(
+        listener,
+        routes,
+        (NAME, &[LEADER]),
+        is_well,
+        daemon.stop.clone(),
     )
+    .await
 }
 
+/// What serves one call.
 struct Service {
+    shared: Arc<Shared>,
+    term: Arc<Term>,
+}
+
+impl Service {
+    fn server(shared: Arc<Shared>, term: Arc<Term>) -> ControlServiceServer<Self> {
+        ControlServiceServer::new(Self { shared, term })
+            .max_decoding_message_size(MAX_MESSAGE)
+            .max_encoding_message_size(MAX_MESSAGE)
+    }
+}
+
+/// What outlasts a term.
+struct Shared {
     daemon: Arc<Daemon>,
     builder: builder::Handle,
     builds: Arc<Semaphore>,
@@ -67,6 +103,12 @@ fn admit<T>(request: Request<T>, role: Role) -> Result<(T, String), Status> {
 impl ControlService for Service {
     async fn build(&self, request: Request<v1::BuildRequest>) -> Reply<v1::BuildReport> {
         self.build_spec(admit(request, Operator)?.0).await.map(Response::new)
+    }
+
+    async fn publish(&self, request: Request<v1::PublishRequest>) -> Reply<v1::BuildReport> {
+        let built =
+            self.shared.builder.build(admit(request, Operator)?.0.spec, Trust::Always).await;
+        built.map(Response::new).map_err(builds::refusal)
     }
 
     async fn wait_for_followers(
@@ -187,7 +229,8 @@ impl ControlService for Service {
         &self,
         request: Request<v1::GetStatusRequest>,
     ) -> Reply<v1::GetStatusResponse> {
-        admit(request, ReadOnly).and_then(|_| self.status()).map(Response::new)
+        admit(request, ReadOnly)?;
+        self.status().await.map(Response::new)
     }
 
     type WatchEventsStream = BoxStream<v1::Event>;

@@ -71,7 +71,7 @@ impl Service {
         call: Call,
         intent: impl Future<Output = Result<Intent, Status>>,
     ) -> Result<v1::Rollout, Status> {
-        let (fleet, options) = (&self.daemon.fleet, call.options);
+        let (fleet, options) = (&self.term.fleet, call.options);
         let id = (!options.request_id.is_empty() && !options.dry_run)
             .then_some(RequestId { id: options.request_id, fingerprint: call.fingerprint });
         if let Some(id) = &id
@@ -106,12 +106,8 @@ impl Service {
             .await
         {
             Err(missing) if missing.code() == Code::NotFound => {
-                let sent = self
-                    .daemon
-                    .ledger
-                    .head(spec)
-                    .map_err(store_error)?
-                    .filter(|head| !head.watched);
+                let sent =
+                    self.term.ledger.head(spec).map_err(store_error)?.filter(|head| !head.watched);
                 return sent.map(|head| head.version).ok_or(missing);
             }
             built => built?,
@@ -189,7 +185,7 @@ impl Service {
         &self,
         (request, actor): (v1::ConfirmRequest, String),
     ) -> Result<v1::Rollout, Status> {
-        let (fleet, generation) = (&self.daemon.fleet, generation(request.generation));
+        let (fleet, generation) = (&self.term.fleet, generation(request.generation));
         if request.reject {
             stopped(&fleet.reject(generation, actor).await.map_err(deploy_error)?)
         } else {
@@ -201,7 +197,7 @@ impl Service {
         &self,
         (request, actor): (v1::AbortRolloutRequest, String),
     ) -> Result<v1::Rollout, Status> {
-        let aborted = self.daemon.fleet.abort(generation(request.generation), actor).await;
+        let aborted = self.term.fleet.abort(generation(request.generation), actor).await;
         stopped(&aborted.map_err(deploy_error)?)
     }
 
@@ -220,7 +216,7 @@ impl Service {
         };
         // The ledger lacks a rollout that is not yet decided, and the progress of one that is. Those
         // are read first, so that one which ends meanwhile is not missed.
-        let (running, ledger) = (self.daemon.fleet.unfinished(), &self.daemon.ledger);
+        let (running, ledger) = (self.term.fleet.unfinished(), &self.term.ledger);
         let stored = match id {
             "" => ledger.rollouts(before, limit, is_wanted),
             id => ledger.requested(id).map(Vec::from_iter),

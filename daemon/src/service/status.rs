@@ -1,6 +1,5 @@
 //! The daemon as a whole: its status, its events and its backup.
 
-use std::collections::BTreeSet;
 use std::io::{self, BufWriter, Write};
 use std::time::Duration;
 
@@ -13,7 +12,6 @@ use tonic::Status;
 use tonic::codegen::BoxStream;
 
 use super::Service;
-use crate::Daemon;
 use crate::convert::{self, store_error};
 use crate::spec::file_error;
 
@@ -22,22 +20,14 @@ const BACKUP_PIECE: usize = 1 << 20;
 /// While a backup is being read, the ledger cannot reuse the space that later writes free.
 const BACKUP_PATIENCE: Duration = Duration::from_secs(60);
 
-impl Daemon {
-    /// The specs that devices follow or are to run.
-    pub fn specs_in_use(&self) -> BTreeSet<String> {
-        let records = self.fleet.devices(None).into_iter().map(|device| device.record);
-        records
-            .flat_map(|record| {
-                record.follows.into_iter().chain(record.target.map(|target| target.version.spec))
-            })
-            .collect()
-    }
-}
-
 impl Service {
-    pub(super) fn status(&self) -> Result<v1::GetStatusResponse, Status> {
+    pub(super) async fn status(&self) -> Result<v1::GetStatusResponse, Status> {
+        let cluster = match &self.shared.daemon.cluster {
+            Some(cluster) => Some(cluster.describe(&self.term).await),
+            None => None,
+        };
         let (mut specs, heads) =
-            (self.builder.board.specs(), self.daemon.ledger.heads().map_err(store_error)?);
+            (self.shared.builder.board.specs(), self.term.ledger.heads().map_err(store_error)?);
         for name in heads.iter().filter(|head| !head.watched).map(|head| &head.version.spec) {
             specs.entry(name.clone()).or_insert_with(|| v1::Spec {
                 name: name.clone(),
@@ -45,7 +35,7 @@ impl Service {
                 ..Default::default()
             });
         }
-        for name in self.daemon.specs_in_use() {
+        for name in self.term.specs_in_use() {
             let missing = file_error(
                 Code::Unreadable,
                 &name,
@@ -65,19 +55,21 @@ impl Service {
         Ok(v1::GetStatusResponse {
             version: env!("CARGO_PKG_VERSION").to_owned(),
             directories: self
+                .shared
                 .builder
                 .directories
                 .iter()
                 .map(|directory| directory.display().to_string())
                 .collect(),
             specs: specs.into_values().collect(),
-            warnings: self.builder.board.warnings(),
+            warnings: self.shared.builder.board.warnings(),
             build_budget: Some(v1::Effort {
-                time: Some(p3_proto::duration_to(self.daemon.build_budget.time)),
-                bytes: self.daemon.build_budget.memory.bytes(),
+                time: Some(p3_proto::duration_to(self.shared.daemon.build_budget.time)),
+                bytes: self.shared.daemon.build_budget.memory.bytes(),
             }),
+            cluster,
             devices: self.devices("")?,
-            rollouts: self.daemon.fleet.unfinished().iter().map(convert::rollout).collect(),
+            rollouts: self.term.fleet.unfinished().iter().map(convert::rollout).collect(),
         })
     }
 
@@ -86,21 +78,21 @@ impl Service {
         &self,
         items: impl Stream<Item = Result<T, Status>> + Send + 'static,
     ) -> BoxStream<T> {
-        Box::pin(items.take_until(self.daemon.stop.clone().cancelled_owned()))
+        Box::pin(items.take_until(self.shared.daemon.stop.clone().cancelled_owned()))
     }
 
     pub(super) fn events(&self) -> Result<BoxStream<v1::Event>, Status> {
-        if self.daemon.events.listeners() >= MOST_LISTENERS {
+        if self.shared.daemon.events.listeners() >= MOST_LISTENERS {
             return Err(Status::resource_exhausted(format!(
                 "there are {MOST_LISTENERS} listeners already, which is the limit"
             )));
         }
-        Ok(self.until_stopped(self.daemon.events.listen().map(Ok)))
+        Ok(self.until_stopped(self.shared.daemon.events.listen().map(Ok)))
     }
 
     /// Sends the ledger as it is read, so that only a few pieces are in memory at a time.
     pub(super) fn back_up(&self) -> BoxStream<v1::BackupPiece> {
-        let (ledger, (caller, pieces)) = (self.daemon.ledger.clone(), mpsc::channel(2));
+        let (ledger, (caller, pieces)) = (self.term.ledger.clone(), mpsc::channel(2));
         tokio::task::spawn_blocking(move || {
             let out = BufWriter::with_capacity(BACKUP_PIECE, Pieces(caller.clone()));
             if let Err(error) = ledger.backup(out) {

@@ -6,6 +6,7 @@ mod budgets;
 mod building;
 mod canaries;
 mod certificates;
+mod cluster;
 mod commands;
 mod durability;
 mod fleet;

@@ -49,7 +49,16 @@ pub fn run_guide(name: &str, folder: &std::path::Path, site: &Site) -> usize {
             "sh" if block.starts_with("p3d ") || block.starts_with("p3dev ") => {
                 daemons.push(Running::server(&mut shell(&format!("exec {block}"))))
             }
-            "sh" => printed = Ran::of(&mut shell(&format!("exec 2>&1\n{block}"))).ok().out,
+            "sh" if block.starts_with("etcd ") => {
+                daemons.push(Running::start(&mut shell(&format!("exec {block}"))));
+                daemons.last_mut().unwrap().log.wait_for("ready to serve client requests");
+            }
+            "sh" => {
+                let mut shell = shell(&format!("exec 2>&1\n{block}"));
+                let first = daemons.iter().find(|daemon| !daemon.address.is_empty());
+                shell.envs(first.map(|daemon| ("FIRST_PID", daemon.id().to_string())));
+                printed = Ran::of(&mut shell).ok().out;
+            }
             "" => {}
             _ => {
                 let mut lines = printed.lines();

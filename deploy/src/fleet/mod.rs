@@ -334,6 +334,11 @@ impl<C: Connector> Fleet<C> {
         name: &str,
         spec: String,
     ) -> Result<DeviceView, DeployError> {
+        // This spares a new leader the wait for a rollout that it has taken up.
+        let view = self.member(name)?.view();
+        if view.record.follows.as_ref() == Some(&spec) {
+            return Ok(view);
+        }
         let follow = |member: Arc<Member<C::Link>>| async move {
             Ok(member.edit(|record| record.follows = Some(spec.clone())).await?)
         };
@@ -358,7 +363,11 @@ impl<C: Connector> Fleet<C> {
         if !is_twin {
             let free =
                 v1::SetOwnerRequest { controller: String::new(), only_from: controller.into() };
-            let _ = timeout(Duration::from_secs(1), member.link.set_owner(free)).await;
+            let _ = timeout(Duration::from_secs(1), async {
+                let _ = member.fence().await;
+                member.link.set_owner(free).await
+            })
+            .await;
         }
         Ok(member.view())
     }

@@ -92,27 +92,30 @@ impl<L: Link> Member<L> {
     /// could be any device, so it is asked first.
     async fn check_identity(&self) -> Result<(), Fault> {
         let health = self.known().health;
-        if matches!(health, Health::Unknown | Health::Unreachable | Health::Refused)
-            && self.probe().await? == Some(Need::Fence)
-        {
-            self.fence().await?;
+        if matches!(health, Health::Unknown | Health::Unreachable | Health::Refused) {
+            self.probe().await?;
         }
+        self.fence().await?;
         self.known()
             .twin
             .as_deref()
             .map_or(Ok(()), |other| Err(Fault::Refused(view::twin_of(other))))
     }
 
-    /// Takes the device from the daemon that this one was restored from, which it then refuses.
+    /// Takes the device from an earlier leader, or from the daemon that this one was restored from, if
+    /// it was last seen to obey one. It then refuses that one's calls.
     pub async fn fence(&self) -> Result<(), Fault> {
-        let owner = self.known().observed.as_ref().map(|seen| seen.owner.clone());
-        let Some(only_from) = owner.filter(|owner| self.context.ledger.succeeds(owner)) else {
-            return Ok(());
-        };
-        let controller = self.context.ledger.controller().to_owned();
-        let request = v1::SetOwnerRequest { controller, only_from };
-        self.call(|| self.link.set_owner(request.clone())).await?;
-        self.probe().await.map(drop)
+        let ledger = &self.context.ledger;
+        // Another such daemon may take it between our look and our call.
+        for _ in 0..3 {
+            let owner = self.known().observed.as_ref().map(|seen| seen.owner.clone());
+            let Some(only_from) = owner.filter(|owner| ledger.succeeds(owner)) else { break };
+            let request = v1::SetOwnerRequest { controller: ledger.controller().into(), only_from };
+            let taken = self.call(|| self.link.set_owner(request.clone())).await;
+            taken.inspect_err(|fault| self.faulted(None, fault))?;
+            self.probe().await?;
+        }
+        Ok(())
     }
 
     /// The tables of `release`, which the device runs. A device that is too old to send them refuses.
@@ -238,6 +241,10 @@ impl<L: Link> Member<L> {
             .release(target.version.release)
             .map_err(|error| Fault::Failed(error.to_string()))?;
         if staged {
+            if self.known().observed.is_none() {
+                self.probe().await?;
+            }
+            self.fence().await?;
             match self.commit(&target, &release).await {
                 Err(Fault::NotStaged) => {}
                 done => return done,

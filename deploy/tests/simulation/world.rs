@@ -271,7 +271,8 @@ impl Life {
             return Some(Err(doubt));
         }
         if !state.crashes(&format!("before {step}")) {
-            for (key, value) in transaction.write {
+            let ahead = transaction.ahead.into_iter().map(|(key, value)| (key, Some(value)));
+            for (key, value) in ahead.chain(transaction.write) {
                 state.ledger.remove(&key);
                 state.ledger.extend(value.map(|value| (key, (revision, value))));
             }

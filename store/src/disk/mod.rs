@@ -152,10 +152,10 @@ fn apply(
                 }
             }
             revision += 1;
-            for (key, value) in &transaction.write {
+            for (key, value) in transaction.writes() {
                 match value {
-                    Some(value) => records.insert(key.as_str(), (revision, value.as_slice()))?,
-                    None => records.remove(key.as_str())?,
+                    Some(value) => records.insert(key, (revision, value))?,
+                    None => records.remove(key)?,
                 };
             }
             outcomes.push(Ok(Revision(revision)));

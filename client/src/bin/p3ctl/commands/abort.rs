@@ -1,7 +1,8 @@
 //! `p3ctl abort` stops a rollout that is running, and undoes what it has done.
 
-use p3_client::{Client, v1};
+use p3_client::v1;
 
+use crate::daemon::Client;
 use crate::failure::Done;
 use crate::output::Output;
 use crate::rollout;

@@ -2,9 +2,10 @@
 
 use std::path::PathBuf;
 
-use p3_client::{Client, v1};
+use p3_client::v1;
 use serde_json::json;
 
+use crate::daemon::Client;
 use crate::failure::Done;
 use crate::files::{Draft, Readers, spare};
 use crate::output::{Output, count};

@@ -1,9 +1,10 @@
 //! `p3ctl build` reports the daemon's last build of a spec, or sends it a file to build.
 
-use p3_client::{Client, v1};
+use p3_client::v1;
 use p3_compiler::{Compiler, SourceError, Sources};
 use p3_files::DiskSources;
 
+use crate::daemon::Client;
 use crate::failure::{Done, Failure};
 use crate::output::{Output, count};
 use crate::views;
@@ -20,9 +21,16 @@ pub struct Args {
     /// Return only once every device that follows the spec runs the release
     #[arg(long)]
     wait: bool,
+    /// In a cluster, publish the leader's copy though it may be stale
+    #[arg(long, conflicts_with = "from")]
+    publish: bool,
 }
 
-pub async fn run(Args { spec, from, wait }: Args, mut daemon: Client, out: &mut Output) -> Done {
+pub async fn run(
+    Args { spec, from, wait, publish }: Args,
+    mut daemon: Client,
+    out: &mut Output,
+) -> Done {
     let mut sources = Vec::new();
     if let Some(file) = from {
         // A build here finds the files that the spec imports.
@@ -44,7 +52,10 @@ pub async fn run(Args { spec, from, wait }: Args, mut daemon: Client, out: &mut 
             }),
         );
     }
-    let report = daemon.build(v1::BuildRequest { spec, sources }).await?.into_inner();
+    let report = match publish {
+        true => daemon.publish(v1::PublishRequest { spec }).await?.into_inner(),
+        false => daemon.build(v1::BuildRequest { spec, sources }).await?.into_inner(),
+    };
     if out.is_json {
         out.json(&views::build(&report))?;
     } else {

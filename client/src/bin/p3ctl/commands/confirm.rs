@@ -1,7 +1,8 @@
 //! `p3ctl confirm` keeps or undoes a rollout that is waiting to be confirmed.
 
-use p3_client::{Client, v1};
+use p3_client::v1;
 
+use crate::daemon::Client;
 use crate::failure::Done;
 use crate::output::Output;
 use crate::rollout;

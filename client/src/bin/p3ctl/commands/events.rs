@@ -1,9 +1,9 @@
 //! `p3ctl events` prints the daemon's events as they happen, until the daemon stops.
 
-use p3_client::Client;
 use p3_client::v1::{self, event::Kind};
 use serde_json::json;
 
+use crate::daemon::Client;
 use crate::failure::{Done, Failure};
 use crate::output::{Output, count};
 use crate::views;

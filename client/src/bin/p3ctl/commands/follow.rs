@@ -1,7 +1,8 @@
 //! `p3ctl follow` has the daemon give devices each good release of a spec from now on.
 
-use p3_client::{Client, v1};
+use p3_client::v1;
 
+use crate::daemon::Client;
 use crate::failure::Done;
 use crate::output::Output;
 use crate::rollout::{self, CareArgs, RolloutArgs, request_parts};

@@ -1,8 +1,9 @@
 //! `p3ctl history` lists past rollouts, which it fetches from the daemon a page at a time.
 
-use p3_client::{Client, v1};
+use p3_client::v1;
 use serde_json::Value;
 
+use crate::daemon::Client;
 use crate::failure::Done;
 use crate::output::Output;
 use crate::views;

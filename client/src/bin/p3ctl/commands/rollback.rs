@@ -1,7 +1,8 @@
 //! `p3ctl rollback` moves devices back to an earlier release, and pins them there.
 
-use p3_client::{Client, v1};
+use p3_client::v1;
 
+use crate::daemon::Client;
 use crate::failure::Done;
 use crate::output::Output;
 use crate::rollout::{self, CareArgs, RolloutArgs, request_parts};

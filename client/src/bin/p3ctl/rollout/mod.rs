@@ -8,14 +8,14 @@ mod shadow;
 use std::collections::BTreeMap;
 use std::error::Error;
 
-use p3_client::{Client, v1};
+use p3_client::v1;
 use p3_verify::DiffOptions;
 use serde_json::json;
 use tonic::{Code, Response, Status};
 
 pub use self::flags::{CareArgs, RolloutArgs, request_parts};
 use self::progress::Progress;
-use crate::daemon::fetch_release;
+use crate::daemon::{Client, fetch_release};
 use crate::failure::Done;
 use crate::output::Output;
 use crate::{differences, views};
@@ -61,13 +61,19 @@ pub async fn watch(
         let request = v1::ListRolloutsRequest { request_id, ..Default::default() };
         let recorded = look_up(request, &mut daemon).await;
         recorded.iter().try_for_each(|rollout| print(rollout, shown, out))?;
-    } else if status.source().is_some() && status.code() != Code::Unavailable && !options.dry_run {
+    } else if may_have_arrived(&status) && !options.dry_run {
         let id = &options.request_id;
         out.note(format!(
             "the rollout may have been decided; `p3ctl history --request-id {id}` tells"
         ));
     }
     Err(status.into())
+}
+
+/// Whether a call that got no answer of its own may have reached a daemon.
+fn may_have_arrived(status: &Status) -> bool {
+    let was_cut = status.source().is_some() && status.code() != Code::Unavailable;
+    was_cut || p3_transport::Setback::told_in(status).is_some_and(|setback| setback.has_begun)
 }
 
 /// Prints the rollout that a call gave. If the call failed, it prints the one that the error is about.

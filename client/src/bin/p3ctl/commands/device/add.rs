@@ -1,7 +1,8 @@
 //! `p3ctl device add` registers a device with the daemon.
 
-use p3_client::{Address, Client, v1};
+use p3_client::{Address, v1};
 
+use crate::daemon::Client;
 use crate::failure::Done;
 use crate::flags::pair;
 use crate::output::Output;

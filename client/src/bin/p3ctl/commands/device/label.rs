@@ -1,7 +1,8 @@
 //! `p3ctl device label` sets or removes the labels by which selectors choose a device.
 
-use p3_client::{Client, v1};
+use p3_client::v1;
 
+use crate::daemon::Client;
 use crate::failure::Done;
 use crate::flags::pair;
 use crate::output::Output;

@@ -1,8 +1,9 @@
 //! `p3ctl device list` lists the registered devices, and what each runs.
 
-use p3_client::{Client, v1};
+use p3_client::v1;
 use serde_json::Value;
 
+use crate::daemon::Client;
 use crate::failure::Done;
 use crate::output::Output;
 use crate::views;

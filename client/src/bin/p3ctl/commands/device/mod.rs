@@ -9,8 +9,7 @@ mod stats;
 mod take_over;
 mod tap;
 
-use p3_client::Client;
-
+use crate::daemon::Client;
 use crate::failure::Done;
 use crate::output::Output;
 

@@ -3,11 +3,12 @@
 use std::path::PathBuf;
 
 use p3_capture::{LinkType, Packet};
-use p3_client::{Client, v1};
+use p3_client::v1;
 use p3_query::Starts;
 use p3_tables::Setup;
 
 use crate::capture::{Packets, Reading, SetupArgs};
+use crate::daemon::Client;
 use crate::failure::{Done, Failure};
 use crate::output::Output;
 use crate::query::{DevicePrinter, QueryArgs};

@@ -1,8 +1,9 @@
 //! `p3ctl device stats` prints a device's packet counters for each release that it has run lately.
 
-use p3_client::{Client, v1};
+use p3_client::v1;
 use serde_json::{Value, json};
 
+use crate::daemon::Client;
 use crate::failure::Done;
 use crate::output::{Output, count};
 use crate::results::Tally;

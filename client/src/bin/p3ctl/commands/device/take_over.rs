@@ -1,7 +1,8 @@
 //! `p3ctl device take-over` makes a device obey this daemon in place of another.
 
-use p3_client::{Client, v1};
+use p3_client::v1;
 
+use crate::daemon::Client;
 use crate::failure::Done;
 use crate::output::Output;
 use crate::views;

@@ -1,7 +1,8 @@
 //! `p3ctl device tap` prints a sample of a device's results as its packets arrive.
 
-use p3_client::{Client, v1};
+use p3_client::v1;
 
+use crate::daemon::Client;
 use crate::failure::Done;
 use crate::output::{Output, count};
 use crate::query::{DevicePrinter, QueryArgs};

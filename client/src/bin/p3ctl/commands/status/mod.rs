@@ -4,8 +4,9 @@
 mod report;
 mod watch;
 
-use p3_client::{Client, v1};
+use p3_client::v1;
 
+use crate::daemon::Client;
 use crate::failure::Done;
 use crate::output::Output;
 

@@ -23,7 +23,7 @@ fn spec_row(spec: &v1::Spec, budget: v1::Effort) -> [String; 4] {
 
 pub fn print(status: &v1::GetStatusResponse, out: &mut Output) -> Done {
     if out.is_json {
-        return out.json(&json!({
+        let mut json = json!({
             "version": status.version,
             "directories": status.directories,
             "specs": Value::from_iter(status.specs.iter().map(views::spec)),
@@ -31,9 +31,20 @@ pub fn print(status: &v1::GetStatusResponse, out: &mut Output) -> Done {
             "rollouts": Value::from_iter(status.rollouts.iter().map(views::rollout)),
             "warnings": status.warnings,
             "build_budget": status.build_budget.map(views::effort),
-        }));
+        });
+        if let Some(v1::Cluster { name, leader, term, standbys }) = &status.cluster {
+            json["cluster"] =
+                json!({ "name": name, "leader": leader, "term": term, "standbys": standbys });
+        }
+        return out.json(&json);
     }
     out.line(format!("p3d {} watches {}", status.version, status.directories.join(", ")))?;
+    if let Some(v1::Cluster { name, leader, term, standbys }) = &status.cluster {
+        let standbys = if standbys.is_empty() { "none".to_owned() } else { standbys.join(", ") };
+        out.line(format!(
+            "cluster {name}: {leader} leads in term {term}; standing by: {standbys}"
+        ))?;
+    }
     out.line("")?;
     let row = |spec| spec_row(spec, status.build_budget.unwrap_or_default());
     out.table(["SPEC", "STATE", "LAST GOOD", ""], status.specs.iter().map(row))?;

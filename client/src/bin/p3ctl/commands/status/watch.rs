@@ -4,11 +4,12 @@ use std::io::{self, IsTerminal};
 use std::time::Duration;
 
 use console::{Term, truncate_str};
-use p3_client::{Client, v1};
+use p3_client::v1;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::time::{sleep, timeout};
 
 use super::report;
+use crate::daemon::Client;
 use crate::failure::{Done, Failure};
 use crate::output::Output;
 use crate::views;
