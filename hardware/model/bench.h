@@ -9,7 +9,7 @@
 #include <stdexcept>
 #include <vector>
 
-#include "Vp3_core.h"
+#include "Vcore.h"
 #include "verilated.h"
 
 using Words = std::vector<uint32_t>;
@@ -20,7 +20,12 @@ struct Packet {
 
 class Bench {
 public:
-    static constexpr uint32_t RESULT_WORDS = sizeof(Vp3_core::m_axis_tdata) / 4;
+    // The words in every result, or 0 if they vary.
+#ifdef COMPACT
+    static constexpr uint32_t RESULT_WORDS = 0;
+#else
+    static constexpr uint32_t RESULT_WORDS = sizeof(Vcore::m_axis_tdata) / 4;
+#endif
 
     // Percentages of clocks in which the source and the master pause, and the sink is not ready.
     uint32_t pauses = 0, stalls = 0;
@@ -31,10 +36,16 @@ public:
     // The writes to rows, those to the bank switch, and those answered with an error.
     uint32_t row_writes = 0, switches = 0, errors = 0;
     std::deque<Packet> queue;
-    // For each result: its `tid`, the clocks of its packet's last beat and of itself, and `tdata`.
+    // For each result: its `tid`, the clocks of its packet's last beat and of its own last, and its words.
+    // The compact core has the packet's first beat instead, and the number of words before them.
     Words results;
 
-    explicit Bench(VerilatedContext* context) : core(context) { reset(); }
+    explicit Bench(VerilatedContext* context) : core(context) {
+        reset();
+#ifdef COMPACT
+        passes_on = read(0x05c) != 0;
+#endif
+    }
 
     // What was on its way through the core is lost.
     void reset() {
@@ -47,7 +58,8 @@ public:
         core.aresetn = 1;
         entered.clear();
         sent = 0;
-        offered = false;
+        result_port = {}, packet_port = {};
+        result.clear(), to_pass_on.clear();
     }
 
     uint32_t read(uint32_t address) {
@@ -82,27 +94,52 @@ public:
 
     // Runs until every packet has its result, or nothing has come out for a long time.
     void drain() {
-        for (uint32_t quiet = 0; (!queue.empty() || !entered.empty()) && quiet < PATIENCE; ++quiet) {
+        for (uint32_t quiet = 0; (!queue.empty() || !entered.empty() || !to_pass_on.empty()) && quiet < PATIENCE; ++quiet) {
             const size_t before = results.size();
             tick();
             if (results.size() > before) quiet = 0;
         }
+        if (entered.empty() && !to_pass_on.empty()) throw std::logic_error("the core kept a packet");
     }
 
 private:
     static constexpr uint32_t PATIENCE = 100000;
-    static constexpr size_t BEAT = sizeof(Vp3_core::s_axis_tdata);
+    static constexpr size_t BEAT = sizeof(Vcore::s_axis_tdata);
 
-    Vp3_core core;
+    Vcore core;
     uint64_t random = 0x9e3779b97f4a7c15;
     uint32_t clock = 0, next_id = 0;
     // The clock of the last beat of each packet that is in the core.
     std::deque<uint32_t> entered;
     // The bytes of the first packet in the queue that the core has taken.
     size_t sent = 0;
-    // A result that the core offered, and the sink did not take.
-    bool offered = false;
-    Words on_offer;
+    // The beats so far of the next result.
+    Words result;
+    // The beats that the core has taken, and must pass on.
+    std::deque<Words> to_pass_on;
+    bool passes_on = false;
+
+    // A stream from the core. It holds the core to the rules of AXI4-Stream.
+    struct Sink {
+        Words on_offer;
+
+        // Whether `beat` is taken in this clock.
+        bool takes(bool valid, bool ready, const Words& beat) {
+            if (!on_offer.empty() && !valid) throw std::logic_error("the core withdrew a beat");
+            if (!on_offer.empty() && beat != on_offer) throw std::logic_error("the core changed a beat");
+            on_offer = valid && !ready ? beat : Words();
+            return valid && ready;
+        }
+    } result_port, packet_port;
+
+    // The words of `data`, and then `others`.
+    template <class Port>
+    static Words beat_of(const Port& data, std::initializer_list<uint32_t> others) {
+        Words words(sizeof data / 4);
+        std::memcpy(words.data(), &data, sizeof data);
+        words.insert(words.end(), others);
+        return words;
+    }
 
     uint32_t noise() {
         random ^= random << 13, random ^= random >> 7, random ^= random << 17;
@@ -137,33 +174,47 @@ private:
 
     void beat_taken() {
         core.s_axis_tvalid = 0;
+#ifdef COMPACT
+        if (passes_on) to_pass_on.push_back(beat_of(core.s_axis_tdata, {core.s_axis_tkeep, core.s_axis_tlast, core.s_axis_tid}));
+        if (sent == 0) entered.push_back(clock);
+#else
+        if (core.s_axis_tlast) entered.push_back(clock);
+#endif
         sent += BEAT;
         if (!core.s_axis_tlast) return;
-        entered.push_back(clock);
         if (repeats) queue.push_back(queue.front());
         queue.pop_front();
         sent = 0;
         ++next_id;
     }
 
-    // Takes a result if the sink is ready, and holds the core to the rules of AXI4-Stream.
     void watch_results() {
-        if (!core.m_axis_tvalid) {
-            if (offered) throw std::logic_error("the core withdrew a result");
-            return;
-        }
-        Words result(RESULT_WORDS);
-        std::memcpy(result.data(), &core.m_axis_tdata, sizeof core.m_axis_tdata);
-        if (offered && result != on_offer) throw std::logic_error("the core changed a result");
+#ifdef COMPACT
+        const uint32_t is_last = core.m_axis_tlast;
+#else
+        const uint32_t is_last = 1;
+#endif
+        const Words beat = core.m_axis_tvalid ? beat_of(core.m_axis_tdata, {core.m_axis_tid, is_last}) : Words();
+        if (!result_port.takes(core.m_axis_tvalid, core.m_axis_tready, beat)) return;
         if (entered.empty()) throw std::logic_error("the core gave a result for no packet");
-        offered = !core.m_axis_tready;
-        if (offered) {
-            on_offer = result;
-            return;
-        }
+        result.insert(result.end(), beat.begin(), beat.end() - 2);
+        if (!is_last) return;
         results.insert(results.end(), {core.m_axis_tid, entered.front(), clock});
+        if (RESULT_WORDS == 0) results.push_back(result.size());
         results.insert(results.end(), result.begin(), result.end());
         entered.pop_front();
+        result.clear();
+    }
+
+    void watch_packets() {
+#ifdef COMPACT
+        core.m_packet_tready = !chance(stalls);
+        const Words beat = !core.m_packet_tvalid ? Words()
+            : beat_of(core.m_packet_tdata, {core.m_packet_tkeep, core.m_packet_tlast, core.m_packet_tid});
+        if (!packet_port.takes(core.m_packet_tvalid, core.m_packet_tready, beat)) return;
+        if (to_pass_on.empty() || beat != to_pass_on.front()) throw std::logic_error("the core spoiled a packet");
+        to_pass_on.pop_front();
+#endif
     }
 
     void edge() {
@@ -178,6 +229,7 @@ private:
         if (!core.s_axis_tvalid && !queue.empty() && !chance(pauses)) offer_beat();
         core.m_axis_tready = !chance(stalls);
         watch_results();
+        watch_packets();
         const bool taken = core.s_axis_tvalid && core.s_axis_tready;
         edge();
         if (taken) beat_taken();

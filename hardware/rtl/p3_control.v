@@ -1,9 +1,11 @@
-// The AXI4-Lite port and its registers. It serves one access at a time, and turns those to the
-// selected row into accesses on the table bus. docs/hardware.md has the register map.
+// The AXI4-Lite port and its registers, for either core. It serves one access at a time, and turns
+// those to the selected row into accesses on the table bus. docs/hardware.md has the register map.
 
 `default_nettype none
 
-module p3_control (
+module p3_control #(
+    parameter [31:0] CORE_ID = "P3PC"
+) (
     input wire        clk,
     input wire        reset,
     input wire [31:0] geometry,  // the parameter that the low four bits of `bus_at` name
@@ -37,33 +39,32 @@ module p3_control (
     input  wire        probe_busy,
     input  wire [31:0] probe_summary,
 
-    // The table bus. What is read comes two clocks after it is asked for.
+    // The table bus. An access stands until `bus_done`, which comes with what is read.
     output wire        bus_access,
     output wire        bus_write,
     output wire [ 7:0] bus_stage,
     output wire [ 3:0] bus_table,
     output wire [16:0] bus_at,     // bank, row, word
     output wire [31:0] bus_data,
+    input  wire        bus_done,
     input  wire [31:0] bus_read
 );
-    localparam [31:0] CORE_ID = "P3PC", CORE_VERSION = 1;
+    localparam [31:0] CORE_VERSION = 1;
     // Registers, by word.
     localparam [9:0] ID = 0, VERSION = 1, MARK = 2, BANKS = 3, SELECT = 4, REFUSED = 5;
     localparam [9:0] PROBE = 6, SUMMARY = 7, GEOMETRY = 16;
     // The quarters of the page that follow them.
     localparam [1:0] ROW = 1, PACKET = 2, INPUTS = 3;
-    localparam [2:0] IDLE = 0, DECODE = 1, TABLE = 2, SWEPT = 3, REPLY = 4;
+    localparam [1:0] IDLE = 0, DECODE = 1, TABLE = 2, REPLY = 3;
 
-    reg [2:0] state;
+    reg [1:0] state;
     reg writing, whole_word, failed;
     reg [9:0] address;
     reg [31:0] data, mark, refused;
     reg [24:0] select;
-    reg [4:0] step;
 
     wire [1:0] quarter = address[9:8];
     wire bank = select[24];
-    wire ternary = bus_table[1:0] == 2'd0;
     wire read_only = bus_table == 4'd2 || bus_table == 4'd3 || bus_table == 4'd7;
     wire allowed = whole_word && (
         quarter == ROW ? writable[bank] && !read_only
@@ -85,22 +86,12 @@ module p3_control (
     assign probe_inputs = store && quarter == INPUTS;
     assign probe_send = store && address == PROBE;
 
-    wire [3:0] accepts;
-    wire [31:0] swept;
-    wire [4:0] last_step = (ternary ? 5'd15 : 5'd0) + (writing ? 5'd0 : 5'd2);
-
     assign bus_access = state == TABLE;
     assign bus_write = writing;
     assign bus_stage = select[15:8];
     assign bus_table = select[19:16];
     assign bus_at = {bank, select[7:0], address[7:0]};
-    assign bus_data = bus_access && ternary ? {data[31:8], step[3:0], accepts} : data;
-
-    p3_sweep sweep (
-        .clk(clk), .word(data), .offered(step[3:0]), .accepts(accepts),
-        .clear(state == DECODE), .sample(bus_access && step >= 5'd2), .asked(step[3:0] - 4'd2),
-        .accepted(bus_read[3:0]), .found(swept)
-    );
+    assign bus_data = data;
 
     reg [31:0] register;
     always @*
@@ -136,17 +127,11 @@ module p3_control (
                 if (writing && !allowed) refused <= refused + 32'd1;
                 failed <= !allowed;
                 rdata <= register;
-                step <= 5'd0;
                 state <= quarter == ROW && (allowed || !writing) ? TABLE : REPLY;
             end
             TABLE: begin
                 rdata <= bus_read;
-                step <= step + 5'd1;
-                if (step == last_step) state <= ternary ? SWEPT : REPLY;
-            end
-            SWEPT: begin
-                rdata <= swept;
-                state <= REPLY;
+                if (bus_done) state <= REPLY;
             end
             default: if (writing ? bready : rready) state <= IDLE;
         endcase

@@ -113,6 +113,9 @@ module p3_core #(
             default: geometry = 0;
         endcase
 
+    wire row_access, row_done;
+    wire [31:0] row_data, row_read;
+
     p3_control control (
         .clk(clk), .reset(reset), .geometry(geometry),
         .awvalid(s_axil_awvalid), .awready(s_axil_awready), .awaddr(s_axil_awaddr),
@@ -123,8 +126,14 @@ module p3_core #(
         .switch_now(switch_now), .running(running), .active(active), .writable(writable),
         .probe_packet(probe_packet), .probe_inputs(probe_inputs), .probe_send(probe_send),
         .probe_busy(probe_busy), .probe_summary(probe_summary),
-        .bus_access(bus_access), .bus_write(bus_write), .bus_stage(bus_stage),
-        .bus_table(bus_table), .bus_at(bus_at), .bus_data(bus_data), .bus_read(bus_read)
+        .bus_access(row_access), .bus_write(bus_write), .bus_stage(bus_stage), .bus_table(bus_table),
+        .bus_at(bus_at), .bus_data(row_data), .bus_done(row_done), .bus_read(row_read)
+    );
+
+    p3_sweep sweep (
+        .clk(clk), .access(row_access), .write(bus_write), .ternary(bus_table[1:0] == 2'd0),
+        .word(row_data), .done(row_done), .read(row_read),
+        .bus_access(bus_access), .bus_data(bus_data), .bus_read(bus_read)
     );
 
     // A table that is not selected reads as 0.

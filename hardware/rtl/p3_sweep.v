@@ -1,5 +1,7 @@
-// Between a match word, `{mask, value}` for 16 bits of a key, and what p3_ternary stores: for each
-// of the word's four nibbles, which of the 16 values it accepts.
+// Makes one access to a table of the pipelined core. A plain word is there two clocks after it is asked
+// for. A ternary one takes a sweep of 16 accesses. That goes between a match word, `{mask, value}` for
+// 16 bits of a key, and what p3_ternary stores: for each of the word's four nibbles, which of the 16
+// values it accepts.
 //
 // Reading is exact. A nibble whose stored values are not those of any mask and value reads as
 // mask 0 and value f, which no valid word has.
@@ -9,18 +11,34 @@
 module p3_sweep (
     input wire clk,
 
-    // Writing: which nibbles of `word` accept `offered`.
+    input  wire        access,
+    input  wire        write,
+    input  wire        ternary,
     input  wire [31:0] word,
-    input  wire [ 3:0] offered,
-    output wire [ 3:0] accepts,
+    output wire        done,
+    output wire [31:0] read,
 
-    // Reading: after `clear`, and a `sample` for each value `asked`, the word is in `found`.
-    input  wire        clear,
-    input  wire        sample,
-    input  wire [ 3:0] asked,
-    input  wire [ 3:0] accepted,
-    output wire [31:0] found
+    output wire        bus_access,
+    output wire [31:0] bus_data,
+    input  wire [31:0] bus_read
 );
+    reg [4:0] step;
+    always @(posedge clk) step <= access ? step + 5'd1 : 5'd0;
+
+    wire [4:0] last_step = (ternary ? 5'd15 : 5'd0) + (write ? 5'd0 : 5'd2);
+    assign bus_access = access && step <= last_step;
+    assign done = step == last_step + {4'd0, ternary};
+
+    // Writing: which nibbles of `word` accept `offered`.
+    wire [3:0] offered = step[3:0], accepts;
+    assign bus_data = bus_access && ternary ? {word[31:8], offered, accepts} : word;
+
+    // Reading: after a `sample` for each value `asked`, the word is in `found`.
+    wire clear = !access, sample = bus_access && step >= 5'd2;
+    wire [3:0] asked = step[3:0] - 4'd2, accepted = bus_read[3:0];
+    wire [31:0] found;
+    assign read = ternary ? found : bus_read;
+
     genvar n;
     generate
         for (n = 0; n < 4; n = n + 1) begin : nibble

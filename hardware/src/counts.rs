@@ -2,14 +2,11 @@
 
 use std::sync::Arc;
 
-use p3_tables::ReleaseId;
+use p3_tables::{Release, ReleaseId};
 
-use crate::map::{Bank, Place, Table};
+use crate::map::Bank;
 use crate::port::Port;
-use crate::{Configuration, CoreError};
-
-/// The totals of a bank start with those of the packets that it parsed.
-const STATUSES: usize = 4;
+use crate::{Contents, CoreError};
 
 /// The packets that one release parsed during some time.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -27,34 +24,43 @@ pub struct Counts {
     pub beyond_window: u64,
     /// Those recorded with each head of each layer, in the order of the pipeline.
     pub heads: Vec<u64>,
+    /// Those that were `rejected`, for each of the release's reasons.
+    pub rejected: Vec<u64>,
 }
 
-/// A bank whose tables are known, and its counters as they last stood.
-pub(crate) struct Metered {
-    pub configuration: Arc<Configuration>,
+impl Counts {
+    /// Both cores number the first four `statuses` alike.
+    pub(crate) fn new(release: &Release, statuses: &[u64], heads: &[u64]) -> Self {
+        Self {
+            release: release.id(),
+            ok: statuses[0],
+            truncated: statuses[1],
+            malformed: statuses[2],
+            beyond_window: statuses[3],
+            heads: heads.to_vec(),
+            rejected: vec![0; release.reasons().len()],
+        }
+    }
+}
+
+/// A bank whose contents are known, and its counters as they last stood.
+pub(crate) struct Metered<T> {
+    pub contents: Arc<T>,
     bank: Bank,
     seen: Vec<u32>,
 }
 
-impl Metered {
-    pub fn new(
-        port: &mut Port,
-        bank: Bank,
-        configuration: Arc<Configuration>,
-    ) -> Result<Self, CoreError> {
-        let mut metered = Self { configuration, bank, seen: Vec::new() };
+impl<T: Contents> Metered<T> {
+    pub fn new(port: &mut Port, bank: Bank, contents: Arc<T>) -> Result<Self, CoreError> {
+        let mut metered = Self { contents, bank, seen: Vec::new() };
         metered.seen = metered.read(port)?;
         Ok(metered)
     }
 
     fn read(&self, port: &mut Port) -> Result<Vec<u32>, CoreError> {
-        let mut all = port.read(self.bank, Place::new(Table::Totals, 0, 0), STATUSES)?;
-        for (stage, rows) in self.configuration.stages.iter().enumerate() {
-            all.extend(port.read(
-                self.bank,
-                Place::new(Table::HeadCounts, stage, 0),
-                rows.heads.len(),
-            )?);
+        let mut all = Vec::new();
+        for (first, count) in self.contents.counters() {
+            all.extend(port.read(self.bank, first, count)?);
         }
         port.banks()?;
         Ok(all)
@@ -64,22 +70,15 @@ impl Metered {
     pub fn take(&mut self, port: &mut Port) -> Result<Option<Counts>, CoreError> {
         let now = self.read(port)?;
         let before = std::mem::replace(&mut self.seen, now);
-        let more = |nth: usize| u64::from(self.seen[nth].wrapping_sub(before[nth]));
-        Ok((self.seen != before).then(|| Counts {
-            release: self.configuration.release().id(),
-            ok: more(0),
-            truncated: more(1),
-            malformed: more(2),
-            beyond_window: more(3),
-            heads: (STATUSES..before.len()).map(more).collect(),
-        }))
+        let more =
+            self.seen.iter().zip(&before).map(|(now, before)| now.wrapping_sub(*before).into());
+        Ok((self.seen != before).then(|| self.contents.counts(&more.collect::<Vec<_>>())))
     }
 }
 
 /// The count of packets that came while no bank was active.
-pub(crate) fn unparsed(port: &mut Port) -> Result<u32, CoreError> {
-    let place = Place::new(Table::Totals, 0, 0).plus(STATUSES);
-    let [first, second] = Bank::BOTH.map(|bank| port.read(bank, place, 1));
+pub(crate) fn unparsed<T: Contents>(port: &mut Port) -> Result<u32, CoreError> {
+    let [first, second] = Bank::BOTH.map(|bank| port.read(bank, T::UNPARSED, 1));
     port.banks()?;
     Ok(first?[0].wrapping_add(second?[0]))
 }

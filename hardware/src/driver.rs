@@ -5,18 +5,20 @@
 
 use std::sync::Arc;
 
-use p3_tables::{Parsed, Setup};
+use p3_tables::{Parsed, Release, Setup};
 
 use crate::counts::{self, Metered};
 use crate::map::{Bank, Place};
 use crate::port::Port;
-use crate::{Configuration, CoreError, Counts, Geometry, Registers};
+use crate::{Configuration, Contents, CoreError, Counts, Program, Registers};
 
-/// A core, and what is known to be in its banks.
-pub struct Core {
+/// A core, and what is known to be in its banks. `Core` is a pipelined one, and `Core<Program>` a compact
+/// one. [`AnyCore`](crate::AnyCore) is whichever is there.
+pub struct Core<T: Contents = Configuration> {
     port: Port,
+    geometry: T::Geometry,
     running: Option<Bank>,
-    known: [Option<Metered>; 2],
+    known: [Option<Metered<T>>; 2],
     /// Whether the idle bank has been read since it was last active.
     idle_is_checked: bool,
     /// The last counts of banks that have since been overwritten.
@@ -25,12 +27,26 @@ pub struct Core {
 }
 
 impl Core {
-    /// Takes over the core behind `registers`, which goes on running what it ran.
+    /// Takes over the pipelined core behind `registers`, which goes on running what it ran.
     pub fn attach(registers: Box<dyn Registers>) -> Result<Self, CoreError> {
-        let mut port = Port::open(registers)?;
-        let (running, unparsed) = (port.banks()?.running(), counts::unparsed(&mut port)?);
+        Self::open(registers)
+    }
+}
+
+impl Core<Program> {
+    /// Takes over the compact core behind `registers`, which goes on running what it ran.
+    pub fn attach_compact(registers: Box<dyn Registers>) -> Result<Self, CoreError> {
+        Self::open(registers)
+    }
+}
+
+impl<T: Contents> Core<T> {
+    fn open(registers: Box<dyn Registers>) -> Result<Self, CoreError> {
+        let (mut port, geometry) = T::open(registers)?;
+        let (running, unparsed) = (port.banks()?.running(), counts::unparsed::<T>(&mut port)?);
         Ok(Self {
             port,
+            geometry,
             running,
             known: [None, None],
             idle_is_checked: false,
@@ -40,8 +56,8 @@ impl Core {
     }
 
     /// The geometry that it was built with.
-    pub fn geometry(&self) -> Geometry {
-        self.port.geometry
+    pub fn geometry(&self) -> T::Geometry {
+        self.geometry
     }
 
     /// Fails if the core has been reset, or is gone, since the driver attached.
@@ -55,18 +71,26 @@ impl Core {
     }
 
     /// What packets are being parsed with, if that is known.
-    pub fn active(&self) -> Option<&Arc<Configuration>> {
-        Some(&self.known[self.running?.index()].as_ref()?.configuration)
+    pub fn active(&self) -> Option<&Arc<T>> {
+        Some(&self.known[self.running?.index()].as_ref()?.contents)
+    }
+
+    /// `release` as a bank holds it, or else newly fitted.
+    pub(crate) fn contents_for(&self, release: &Arc<Release>) -> Result<Arc<T>, CoreError> {
+        let mut held = self.known.iter().flatten().map(|known| &known.contents);
+        match held.find(|contents| contents.made_of().0.id() == release.id()) {
+            Some(contents) => Ok(contents.clone()),
+            None => Ok(T::make(release.clone(), self.geometry)?.into()),
+        }
     }
 
     fn idle(&self) -> Bank {
         self.running.map_or(Bank(false), Bank::other)
     }
 
-    fn is_known_to_hold(&self, bank: Bank, configuration: &Configuration) -> bool {
+    fn is_known_to_hold(&self, bank: Bank, configuration: &T) -> bool {
         let known = self.known[bank.index()].as_ref();
-        known
-            .is_some_and(|known| known.configuration.release().id() == configuration.release().id())
+        known.is_some_and(|known| known.contents.made_of().0.id() == configuration.made_of().0.id())
     }
 
     /// The first word of `bank` that is not as `runs` has it.
@@ -90,7 +114,7 @@ impl Core {
         Ok(None)
     }
 
-    fn learn(&mut self, bank: Bank, configuration: &Arc<Configuration>) -> Result<(), CoreError> {
+    fn learn(&mut self, bank: Bank, configuration: &Arc<T>) -> Result<(), CoreError> {
         self.known[bank.index()] = Some(Metered::new(&mut self.port, bank, configuration.clone())?);
         Ok(())
     }
@@ -98,8 +122,8 @@ impl Core {
     /// Sees to it that a bank holds `configuration`, and gives the number of words that this wrote.
     /// Unless the active bank has it, that is the idle one, which is then read back. Doing this
     /// twice in a row costs no more.
-    pub fn prepare(&mut self, configuration: &Arc<Configuration>) -> Result<usize, CoreError> {
-        if configuration.geometry() != self.geometry() {
+    pub fn prepare(&mut self, configuration: &Arc<T>) -> Result<usize, CoreError> {
+        if configuration.made_of().1 != self.geometry {
             return Err(CoreError::OtherGeometry);
         }
         self.check()?;
@@ -134,7 +158,7 @@ impl Core {
     }
 
     /// Has new packets parsed with `configuration`, having first prepared it if need be.
-    pub fn activate(&mut self, configuration: &Arc<Configuration>) -> Result<(), CoreError> {
+    pub fn activate(&mut self, configuration: &Arc<T>) -> Result<(), CoreError> {
         if !self.is_known_to_hold(self.idle(), configuration) {
             self.prepare(configuration)?;
         }
@@ -157,7 +181,7 @@ impl Core {
         Ok(())
     }
 
-    /// Sends `packets` down the pipeline, between those of the stream. They are counted, and their
+    /// Sends `packets` through the probe, between those of the stream. They are counted, and their
     /// results come only here.
     pub fn parse(
         &mut self,
@@ -165,12 +189,10 @@ impl Core {
         packets: &[impl AsRef<[u8]>],
     ) -> Result<Vec<Parsed>, CoreError> {
         let configuration = self.active().ok_or(CoreError::NotRunning)?.clone();
-        let sideband = configuration.sideband(setup)?;
-        self.port.set_inputs(&sideband[1..])?;
-        let results = packets.iter().map(|packet| self.port.probe(sideband[0], packet.as_ref()));
-        let results = results.collect::<Result<Vec<_>, _>>()?;
-        self.check()?;
-        results.iter().map(|result| configuration.decode(result)).collect()
+        let packets: Vec<_> = packets.iter().map(AsRef::as_ref).collect();
+        let results = configuration.probe(&mut self.port, setup, &packets);
+        // A reset explains any other failure.
+        self.check().and(results)
     }
 
     /// What each known release has parsed since the last call. Call it before 2³² packets pass.
@@ -183,7 +205,7 @@ impl Core {
 
     /// The packets since the last call that came while the core was not running.
     pub fn take_unparsed(&mut self) -> Result<u64, CoreError> {
-        let now = counts::unparsed(&mut self.port)?;
+        let now = counts::unparsed::<T>(&mut self.port)?;
         Ok(now.wrapping_sub(std::mem::replace(&mut self.unparsed, now)).into())
     }
 }

@@ -7,7 +7,7 @@ use p3_tables::model::{Cell, HeadIndex, Register, Segment, Source};
 use p3_tables::{Bits, Bytes, Layer, Release};
 
 use crate::Geometry;
-use crate::entry::{CoreEntry, Layout};
+use crate::pipelined::entry::{CoreEntry, Layout};
 
 /// Something that a core has only so much of.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -57,6 +57,16 @@ pub enum Resource {
     Sums,
     /// Instances of no bytes. The core has none.
     EmptyHeaders,
+    /// Steps of a compact core's program.
+    Steps,
+    /// Its branches, each of four cases.
+    Branches,
+    /// The words that it keeps for each packet, to carry registers from a layer to the next.
+    ScratchWords,
+    /// The numbers that it has for heads and for their rejects.
+    Tags,
+    /// The bytes of input registers that it takes beside a packet.
+    SidebandBytes,
 }
 
 impl Resource {
@@ -99,6 +109,12 @@ impl Resource {
             Self::Ends => ("ends", "`end`", None, 0),
             Self::Sums => ("sums", "a sum into a register", None, 0),
             Self::EmptyHeaders => ("empty_headers", "a header of no bytes", None, 0),
+            // The pipelined core has none of these.
+            Self::Steps => ("steps", "steps", Some("steps"), 0),
+            Self::Branches => ("branches", "branches", Some("branches"), 0),
+            Self::ScratchWords => ("scratch_words", "scratch words", Some("scratch_words"), 0),
+            Self::Tags => ("tags", "tags", Some("tags"), 0),
+            Self::SidebandBytes => ("sideband_bytes", "bytes of input registers", None, 0),
         }
     }
 
@@ -142,7 +158,7 @@ impl fmt::Display for Usage {
 
 /// A release needs more than a core has.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-pub struct Misfit(Vec<Usage>);
+pub struct Misfit(pub(crate) Vec<Usage>);
 
 impl Misfit {
     /// Each need that passes its limit. There is at least one.
@@ -171,7 +187,7 @@ pub(crate) fn staged(release: &Release) -> usize {
 }
 
 /// All that the rows of `head` read.
-fn read_by(tables: &ExtendedTables, head: HeadIndex) -> impl Iterator<Item = Segment> {
+pub(crate) fn read_by(tables: &ExtendedTables, head: HeadIndex) -> impl Iterator<Item = Segment> {
     let of_cell =
         move |cell| tables.rows(cell, head).1.iter().flat_map(move |row| tables.read_by(cell, row));
     Cell::ALL.into_iter().flat_map(of_cell)

@@ -8,7 +8,8 @@ use p3_tables::model::Cell;
 /// The one version of the core's registers and words that this crate drives.
 pub const CORE_VERSION: u32 = 1;
 
-pub(crate) const CORE_ID: u32 = u32::from_be_bytes(*b"P3PC");
+pub(crate) const PIPELINED_ID: u32 = u32::from_be_bytes(*b"P3PC");
+pub(crate) const COMPACT_ID: u32 = u32::from_be_bytes(*b"P3CC");
 
 pub(crate) const ID: Bytes = Bytes(0x000);
 pub(crate) const VERSION: Bytes = Bytes(0x004);
@@ -26,7 +27,7 @@ pub(crate) const PAGE: Bytes = Bytes(0x1000);
 
 /// One of the two sets of tables.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Bank(pub bool);
+pub struct Bank(pub bool);
 
 impl Bank {
     pub const BOTH: [Self; 2] = [Self(false), Self(true)];
@@ -42,7 +43,7 @@ impl Bank {
 
 /// The register [`BANKS`].
 #[derive(Clone, Copy)]
-pub(crate) struct Banks(pub u32);
+pub struct Banks(pub u32);
 
 impl Banks {
     /// What to write to run on `bank`, or on none.
@@ -60,7 +61,7 @@ impl Banks {
 }
 
 #[derive(Clone, Copy, Debug)]
-pub(crate) enum Table {
+pub enum Table {
     HeadMatches,
     Heads,
     HeadCounts,
@@ -70,13 +71,16 @@ pub(crate) enum Table {
     Matches(Cell),
     Actions(Cell),
     Entries(Cell),
+    /// The compact core has these two, and `HeadCounts` and `ProbeRecord`.
+    Steps,
+    Branches,
 }
 
 impl Table {
     fn number(self) -> usize {
         match self {
-            Self::HeadMatches => 0,
-            Self::Heads => 1,
+            Self::HeadMatches | Self::Steps => 0,
+            Self::Heads | Self::Branches => 1,
             Self::HeadCounts => 2,
             Self::ProbeRecord => 3,
             Self::Totals => 7,
@@ -90,7 +94,7 @@ impl Table {
 
 /// A word of either bank.
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Place {
+pub struct Place {
     pub table: Table,
     pub stage: usize,
     pub row: usize,
@@ -99,11 +103,11 @@ pub(crate) struct Place {
 
 impl Place {
     /// A row's first word.
-    pub fn new(table: Table, stage: usize, row: usize) -> Self {
+    pub const fn new(table: Table, stage: usize, row: usize) -> Self {
         Self { table, stage, row, word: 0 }
     }
 
-    pub fn plus(self, words: usize) -> Self {
+    pub const fn plus(self, words: usize) -> Self {
         Self { word: self.word + words, ..self }
     }
 

@@ -5,39 +5,44 @@ use std::time::{Duration, Instant};
 
 use p3_tables::Bytes;
 
-use crate::map::{self, Bank, Banks, CORE_ID, Place, Table};
+use crate::map::{self, Bank, Banks, COMPACT_ID, PIPELINED_ID, Place};
 use crate::words::packed;
-use crate::{CORE_VERSION, CoreError, Geometry, Registers};
+use crate::{CORE_VERSION, CoreError, GeometryError, Registers};
 
 /// A wait ends after both this time and this many looks. A model's clock runs only while it is
 /// looked at, and a real core takes under a microsecond.
 const PATIENCE: (Duration, u32) = (Duration::from_millis(500), 5000);
 
-pub(crate) struct Port {
+pub struct Port {
     registers: Box<dyn Registers>,
-    pub geometry: Geometry,
     /// What we left in the register that a reset clears.
     mark: u32,
 }
 
 impl Port {
-    /// Nothing is written until the core is known for what it is.
-    pub fn open(registers: Box<dyn Registers>) -> Result<Self, CoreError> {
+    /// Opens a core with this id, and gives its geometry. Nothing is written until the core is known
+    /// for what it is.
+    pub fn open<G, const WORDS: usize>(
+        registers: Box<dyn Registers>,
+        id: u32,
+        geometry: fn([u32; WORDS]) -> Result<G, GeometryError>,
+    ) -> Result<(Self, G), CoreError> {
         let mark = RandomState::new().hash_one(()) as u32 >> 1 | 1;
-        let mut port = Self { registers, geometry: Geometry::default(), mark };
+        let mut port = Self { registers, mark };
         match port.get(map::ID)? {
-            CORE_ID => {}
+            found if found == id => {}
+            PIPELINED_ID | COMPACT_ID => return Err(CoreError::OtherKind),
             other => return Err(CoreError::NotACore(other)),
         }
         match port.get(map::VERSION)? {
             CORE_VERSION => {}
             other => return Err(CoreError::Version(other)),
         }
-        let mut values = [0; Geometry::WORDS];
+        let mut values = [0; WORDS];
         port.registers.read(map::GEOMETRY, &mut values)?;
-        port.geometry = Geometry::new(values)?;
+        let geometry = geometry(values)?;
         port.registers.write(map::MARK, &[mark])?;
-        Ok(port)
+        Ok((port, geometry))
     }
 
     fn get(&mut self, register: Bytes) -> Result<u32, CoreError> {
@@ -104,24 +109,13 @@ impl Port {
         Ok(self.registers.write(map::INPUTS, &Vec::from_iter(packed(inputs)))?)
     }
 
-    /// Sends a packet down the pipeline, and gives its result as the stream would.
-    pub fn probe(&mut self, start: u8, packet: &[u8]) -> Result<Vec<u32>, CoreError> {
-        let (window, words) = (self.geometry.window.get(), self.geometry.record_words());
-        let kept = &packet[..packet.len().min(window)];
+    /// Has a core with this `window` parse a packet, and gives the summary of its result.
+    pub fn probe(&mut self, start: u8, packet: &[u8], window: Bytes) -> Result<u32, CoreError> {
+        let kept = &packet[..packet.len().min(window.get())];
         self.registers.write(map::PACKET, &Vec::from_iter(packed(kept)))?;
-        let length = packet.len().min(window + 1) as u32;
+        let length = packet.len().min(window.get() + 1) as u32;
         self.registers.write(map::PROBE, &[u32::from(start) << 16 | length])?;
         self.wait_for_probe()?;
-        let mut result = vec![self.get(map::SUMMARY)?];
-        for stage in 0..self.geometry.stages {
-            let record = Place::new(Table::ProbeRecord, stage, 0);
-            let recorded = self.read(Bank(false), record, 1)? != [0];
-            result.extend(if recorded {
-                self.read(Bank(false), record, words)?
-            } else {
-                vec![0; words]
-            });
-        }
-        Ok(result)
+        self.get(map::SUMMARY)
     }
 }

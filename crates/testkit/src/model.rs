@@ -127,13 +127,15 @@ impl Model {
     /// The results so far. Unless packets repeat, this first runs until all have theirs.
     pub fn take(&mut self) -> Vec<Beat> {
         let all = self.call(Request::Take, &[]);
-        let beat = |words: &[u32]| Beat {
-            id: words[0],
-            entered: words[1],
-            left: words[2],
-            words: words[3..].to_vec(),
-        };
-        all[1..].chunks(3 + all[0] as usize).map(beat).collect()
+        let (mut rest, mut results) = (&all[1..], Vec::new());
+        while let [id, entered, left, after @ ..] = rest {
+            let (count, after) =
+                if all[0] == 0 { (after[0], &after[1..]) } else { (all[0], after) };
+            let words;
+            (words, rest) = after.split_at(count as usize);
+            results.push(Beat { id: *id, entered: *entered, left: *left, words: words.to_vec() });
+        }
+        results
     }
 
     /// Sets the percentages of clocks in which the source pauses and the sink is not ready, and

@@ -5,7 +5,7 @@ use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use p3_capture::Packet;
-use p3_hardware::{Configuration, Core, CoreAddress, CoreError, Geometry};
+use p3_hardware::{AnyCore, CoreAddress, CoreError, FitError};
 use p3_tables::{Parsed, Release, ReleaseId, Setup, Status};
 
 use crate::{Backend, DeviceError, Plane, Program, lock};
@@ -22,14 +22,14 @@ enum Wanted {
 }
 
 struct Driver {
-    core: Option<Core>,
+    core: Option<AnyCore>,
     wanted: Wanted,
 }
 
 /// What the core was doing when the driver last looked at it.
 #[derive(Clone, Debug, Default, PartialEq)]
 struct Sighting {
-    geometry: Option<Geometry>,
+    geometry: Option<String>,
     release: Option<ReleaseId>,
     /// Why the core is out of use, if it is.
     fault: Option<String>,
@@ -43,12 +43,8 @@ pub struct Fpga {
     sighting: Mutex<Sighting>,
 }
 
-fn fitted(core: &Core, release: &Arc<Release>) -> Result<Arc<Configuration>, DeviceError> {
-    Ok(Configuration::fit(release.clone(), core.geometry())?.into())
-}
-
-fn active_release(core: &Core) -> Option<ReleaseId> {
-    core.active().map(|active| active.release().id())
+fn active_release(core: &AnyCore) -> Option<ReleaseId> {
+    core.active().map(|active| active.id())
 }
 
 impl Fpga {
@@ -61,14 +57,15 @@ impl Fpga {
     fn failed(&self, error: CoreError) -> DeviceError {
         match error {
             CoreError::Setup(error) => error.into(),
+            CoreError::Fit(FitError::Misfit(misfit)) => misfit.into(),
             CoreError::NotRunning => DeviceError::NoRelease,
             error => DeviceError::Core { address: self.address.clone(), error },
         }
     }
 
-    fn attach(&self, wanted: &Wanted) -> Result<Core, DeviceError> {
+    fn attach(&self, wanted: &Wanted) -> Result<AnyCore, DeviceError> {
         let registers = self.address.open().map_err(CoreError::from);
-        let core = registers.and_then(Core::attach).map_err(|error| self.failed(error))?;
+        let mut core = registers.and_then(AnyCore::attach).map_err(|error| self.failed(error))?;
         tracing::info!(core = %self.address, geometry = %core.geometry(), "attached to the core");
         match wanted {
             Wanted::Anything if core.is_running() => {
@@ -77,7 +74,7 @@ impl Fpga {
                 );
             }
             Wanted::Release(release) => {
-                if let Err(error) = fitted(&core, release) {
+                if let Err(CoreError::Fit(error)) = core.prepare(release) {
                     tracing::error!(%error, "the device's release cannot be loaded; push another");
                 }
             }
@@ -91,9 +88,9 @@ impl Fpga {
     fn mended<'a>(
         &self,
         driver: &'a mut Driver,
-    ) -> Result<(&'a mut Core, &'a mut Wanted), DeviceError> {
+    ) -> Result<(&'a mut AnyCore, &'a mut Wanted), DeviceError> {
         let Driver { core, wanted } = driver;
-        if let Some(Err(error)) = core.as_mut().map(Core::check) {
+        if let Some(Err(error)) = core.as_mut().map(AnyCore::check) {
             tracing::warn!(%error, "lost hold of the core");
             *core = None;
         }
@@ -106,7 +103,10 @@ impl Fpga {
             // A release that does not fit is no fault of the core's. The status then names no
             // release, so the daemon pushes it again and is told why it does not fit.
             Wanted::Release(release) if active_release(core) != Some(release.id()) => {
-                fitted(core, release).map_or(Ok(()), |fitted| core.activate(&fitted))
+                match core.activate(release) {
+                    Err(CoreError::Fit(_)) => Ok(()),
+                    outcome => outcome,
+                }
             }
             _ => Ok(()),
         };
@@ -117,7 +117,7 @@ impl Fpga {
     /// Locks the driver, mends the core, runs `work` on it, and then updates the sighting.
     fn with<T>(
         &self,
-        work: impl FnOnce(&mut Core, &mut Wanted) -> Result<T, DeviceError>,
+        work: impl FnOnce(&mut AnyCore, &mut Wanted) -> Result<T, DeviceError>,
     ) -> Result<T, DeviceError> {
         let mut driver = lock(&self.driver);
         let (fault, outcome) = match self.mended(&mut driver) {
@@ -126,7 +126,7 @@ impl Fpga {
         };
         let mut before = lock(&self.sighting);
         let core = driver.core.as_ref();
-        let geometry = core.map(Core::geometry).or(before.geometry);
+        let geometry = core.map(AnyCore::geometry).or_else(|| before.geometry.clone());
         let now = Sighting { geometry, release: core.and_then(active_release), fault };
         // Each fault is logged once. One at start-up is not, as the caller reports it and exits.
         if let Some(fault) = &now.fault
@@ -159,7 +159,7 @@ impl Backend for Fpga {
     /// Writes `release` into the idle bank, and reads it back.
     fn load(&self, release: &Arc<Release>) -> Result<(), DeviceError> {
         self.with(|core, _| {
-            let words = core.prepare(&fitted(core, release)?).map_err(|error| {
+            let words = core.prepare(release).map_err(|error| {
                 tracing::warn!(%error, "cannot load the core");
                 self.failed(error)
             })?;
@@ -171,7 +171,7 @@ impl Backend for Fpga {
     fn activate(&self, program: &Program) -> Result<(), DeviceError> {
         let release = program.release();
         self.with(|core, wanted| {
-            core.activate(&fitted(core, release)?).map_err(|error| self.failed(error))?;
+            core.activate(release).map_err(|error| self.failed(error))?;
             *wanted = Wanted::Release(release.clone());
             Ok(())
         })
@@ -191,7 +191,7 @@ impl Backend for Fpga {
         packets: &[Packet<'_>],
     ) -> Result<(Arc<Release>, Vec<Parsed>), DeviceError> {
         let parsed = self.with(|core, _| {
-            let release = core.active().ok_or(DeviceError::NoRelease)?.release().clone();
+            let release = core.active().ok_or(DeviceError::NoRelease)?.clone();
             Ok((release, core.parse(setup, packets).map_err(|error| self.failed(error))?))
         });
         if matches!(parsed, Err(DeviceError::NoRelease)) {
@@ -206,9 +206,14 @@ impl Backend for Fpga {
         // A failure is in the sighting, where the status finds it.
         let _ = self.with(|core, _| {
             for counts in core.take_counts().map_err(|error| self.failed(error))? {
+                let rejected = counts.rejected.iter().sum();
                 let statuses: [u64; Status::ALL.len()] =
-                    [counts.ok, counts.truncated, counts.malformed, counts.beyond_window, 0];
-                plane.add_counts(counts.release, &statuses, &counts.heads);
+                    [counts.ok, counts.truncated, counts.malformed, counts.beyond_window, rejected];
+                plane.add_counts(
+                    counts.release,
+                    &statuses,
+                    &[counts.heads, counts.rejected].concat(),
+                );
             }
             plane.count_unparsed(core.take_unparsed().map_err(|error| self.failed(error))?);
             Ok(())
@@ -225,6 +230,6 @@ impl Backend for Fpga {
     }
 
     fn geometry(&self) -> Option<String> {
-        lock(&self.sighting).geometry.map(|geometry| format!("{geometry:#}"))
+        lock(&self.sighting).geometry.clone()
     }
 }

@@ -99,11 +99,23 @@ fn is_right(
         && (found.next_header.as_ref(), found.offset) == (header, offset)
 }
 
-fn plain(packets: impl IntoIterator<Item = Vec<u8>>) -> Vec<(Setup, Vec<u8>)> {
+pub fn plain(packets: impl IntoIterator<Item = Vec<u8>>) -> Vec<(Setup, Vec<u8>)> {
     packets.into_iter().map(|packet| (Setup::default(), packet)).collect()
 }
 
-fn ethernet_packets(path: &Path) -> Vec<Vec<u8>> {
+/// Packets for a random spec, some with an input or a first header.
+pub fn random_packets(seed: u64) -> Vec<(Setup, Vec<u8>)> {
+    let mut random = Rng::with_seed(seed);
+    let packet = |nth| {
+        let mut setup = Setup::default();
+        setup.inputs.extend((nth % 3 > 0).then(|| ("port".into(), random.u64(..256).into())));
+        setup.start = (nth % 4 == 0).then(|| format!("p{}", random.u8(..4)));
+        (setup, specs::packet(&mut random))
+    };
+    (0..150).map(packet).collect()
+}
+
+pub fn ethernet_packets(path: &Path) -> Vec<Vec<u8>> {
     let mut capture = Capture::new(std::fs::File::open(path).unwrap()).unwrap();
     let mut packets = Vec::new();
     while let Some(packet) = capture.next_packet().unwrap() {
@@ -183,14 +195,7 @@ fn the_core_agrees_on_random_specs_that_fit() {
     };
     let mut tried = 0;
     for (seed, build) in builds.filter(fits).take(wanted) {
-        let mut random = Rng::with_seed(seed);
-        let packet = |nth| {
-            let mut setup = Setup::default();
-            setup.inputs.extend((nth % 3 > 0).then(|| ("port".into(), random.u64(..256).into())));
-            setup.start = (nth % 4 == 0).then(|| format!("p{}", random.u8(..4)));
-            (setup, specs::packet(&mut random))
-        };
-        rig.agrees(&build, &Vec::from_iter((0..150).map(packet)));
+        rig.agrees(&build, &random_packets(seed));
         tried += 1;
     }
     assert_eq!(tried, wanted);

@@ -15,7 +15,7 @@ const ROW: u32 = 0x400;
 
 /// Three layers that each write `mark` and the byte that they see. Header ids, keys, matches and
 /// commands all change with the mark, so a packet that met two releases cannot look right.
-fn marked(mark: u32) -> Arc<Configuration> {
+pub fn marked_spec(mark: u32) -> p3_compiler::Build {
     let layer = |name| {
         format!(
             "{name} {{ ARegisters {{ mark = IRF[15:0]; }} B1Registers {{ seen = IRF[{}:{}]; }} p h;
@@ -33,10 +33,14 @@ fn marked(mark: u32) -> Arc<Configuration> {
         ["p, q", "q, p"][mark as usize / 2 % 2],
         ["a", "b", "c"].map(layer).join("\n")
     );
-    fitted(&build_text(&text), SMALL.parse().unwrap())
+    build_text(&text)
 }
 
-fn packet(serial: u8) -> Vec<u8> {
+fn marked(mark: u32) -> Arc<Configuration> {
+    fitted(&marked_spec(mark), SMALL.parse().unwrap())
+}
+
+pub fn packet(serial: u8) -> Vec<u8> {
     [serial, 0xa0, 0xa1, 0xa2].repeat(3)
 }
 
@@ -45,7 +49,7 @@ fn bank(beat: &Beat) -> u32 {
 }
 
 #[track_caller]
-fn assert_marked(parsed: &Parsed, mark: u32, serial: u8) {
+pub fn assert_marked(parsed: &Parsed, mark: u32, serial: u8) {
     let values = parsed
         .layers
         .iter()

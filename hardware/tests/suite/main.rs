@@ -2,6 +2,7 @@
 
 mod agreement;
 mod banks;
+mod compact;
 mod fit;
 mod mapped;
 mod verilog;
@@ -29,7 +30,11 @@ fn build_text(text: &str) -> Build {
 
 #[track_caller]
 fn build_file(path: impl AsRef<Path>) -> Build {
-    built(Compiler::new().build(path.as_ref().to_str().unwrap(), &DiskSources::anywhere()))
+    built(
+        p3_p4::P4::default()
+            .added_to(Compiler::new())
+            .build(path.as_ref().to_str().unwrap(), &DiskSources::anywhere()),
+    )
 }
 
 #[track_caller]

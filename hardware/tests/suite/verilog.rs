@@ -11,13 +11,22 @@ const LEAST: &str = "stages=1,heads=2,rows=2,key_bytes=4,key_register_bytes=0,mo
 const MOST: &str = "stages=2,heads=127,rows=127,key_bytes=64,key_register_bytes=64,moves=32,\
     compares=8,terms=8,register_bytes=64,reach=256,window=1024,data_bytes=1024";
 
-fn lint(target: &str) -> Ran {
-    let parameters = target.split(',').filter(|setting| *setting != "default");
+pub fn lint(target: &str) -> Ran {
+    let parameters = target.split(',').filter(|setting| setting.contains('='));
     Ran::of(
         Command::new("verilator")
-            .args(["--lint-only", "-Wall", "--default-language", "1364-2005", "-y", "."])
+            .args([
+                "--lint-only",
+                "-Wall",
+                "--default-language",
+                "1364-2005",
+                "-y",
+                ".",
+                "-y",
+                "compact",
+            ])
             .args(parameters.map(|setting| format!("-G{}", setting.to_uppercase())))
-            .arg("p3_core.v")
+            .arg(if target.starts_with("compact") { "compact/p3_compact.v" } else { "p3_core.v" })
             .current_dir(root().join("hardware/rtl")),
     )
 }

@@ -94,7 +94,7 @@ fn operate(
             let rollout = ran.json();
             for (device, status) in statuses(devices).iter().enumerate() {
                 assert_eq!(
-                    rollout["moves"][device]["release"], status.release,
+                    rollout["devices"][device]["release"], status.release,
                     "{words}: {rollout}"
                 );
             }
@@ -115,7 +115,7 @@ fn a_hundred_faults_lose_nothing_split_nothing_and_move_no_device_back() {
     let addresses = devices.each_ref().map(|device| device.address.clone());
     let releases = [1, 2, 3].map(|mark| {
         (0..3).for_each(|nth| cluster.save(nth, mark));
-        string(&cluster.json("push s --device a b c")["moves"][0]["release"])
+        string(&cluster.json("push s --device a b c")["devices"][0]["release"])
     });
     let servers = [0, 1, 2].map(|nth| cluster.address(nth)).join(",");
     let command = |words: &str| {

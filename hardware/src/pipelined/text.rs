@@ -5,7 +5,7 @@ use std::fmt::{self, Display, Formatter};
 use p3_tables::model::Cell;
 
 use crate::Configuration;
-use crate::configuration::{BranchRow, CellRows, id_byte};
+use crate::pipelined::configuration::{BranchRow, CellRows, id_byte};
 
 const FORMAT: u32 = 1;
 

@@ -5,8 +5,9 @@ use std::sync::Arc;
 use p3_tables::model::{Cell, HeadIndex, Row, Source};
 use p3_tables::{Bits, Bytes, HeaderId, Key, Layer, Release};
 
-use crate::entry::{CoreEntry, Layout};
-use crate::{Geometry, Misfit, Usage, fit, words};
+use super::rows;
+use crate::pipelined::entry::{CoreEntry, Layout};
+use crate::{Geometry, Misfit, Usage, fit};
 
 /// A header's id, which fits seven bits; 0 is none.
 pub(crate) fn id_byte(header: Option<HeaderId>) -> u8 {
@@ -117,7 +118,7 @@ impl Placer<'_> {
             let entries = tables.cell(cell).entries.iter();
             let entries = entries.map(|entry| CoreEntry::new(entry, &self.layout));
             rows.entries
-                .extend(entries.map(|entry| words::entry(&entry, cell, &self.layout.geometry)));
+                .extend(entries.map(|entry| rows::entry(&entry, cell, &self.layout.geometry)));
         }
         stage
     }

@@ -1,13 +1,11 @@
 //! The parameters that a core is built with.
 
 use std::fmt;
-use std::ops::RangeInclusive;
 use std::str::FromStr;
 
 use p3_tables::Bytes;
 
-/// A parameter: its name, its default, its range, and what it must be a multiple of.
-struct Parameter(&'static str, u32, RangeInclusive<u32>, u32);
+use crate::parameters::{self, Parameter, require};
 
 /// In the order of the core's registers. `rtl/p3_core.v` has the same names in upper case.
 const PARAMETERS: [Parameter; 12] = [
@@ -25,7 +23,7 @@ const PARAMETERS: [Parameter; 12] = [
     Parameter("data_bytes", 64, 4..=1024, 4),
 ];
 
-/// The sizes of one core, known to be ones that it can be built with.
+/// The sizes of one pipelined core, known to be ones that it can be built with.
 ///
 /// As text it is `default`, or the parameters that differ from that, as in `stages=12,rows=48`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -55,6 +53,9 @@ pub enum GeometryError {
     /// The core has no such parameter.
     #[error("a core has no parameter {0:?}; it has {names}", names = PARAMETERS.map(|p| p.0).join(", "))]
     Unknown(String),
+    /// The compact core has no such parameter.
+    #[error("the compact core has no parameter {0:?}; it has {names}", names = crate::compact::parameter_names())]
+    UnknownToCompact(String),
     /// The named parameter breaks this rule.
     #[error("{0} must be {1}")]
     OutOfRange(&'static str, String),
@@ -64,14 +65,7 @@ impl Geometry {
     pub(crate) const WORDS: usize = PARAMETERS.len();
 
     pub(crate) fn new(values: [u32; Self::WORDS]) -> Result<Self, GeometryError> {
-        let require = |holds: bool, name, rule: String| {
-            if holds { Ok(()) } else { Err(GeometryError::OutOfRange(name, rule)) }
-        };
-        for (Parameter(name, _, range, step), value) in PARAMETERS.iter().zip(values) {
-            let (least, most) = (range.start(), range.end());
-            require(range.contains(&value), name, format!("from {least} to {most}, not {value}"))?;
-            require(value % step == 0, name, format!("a multiple of {step}, not {value}"))?;
-        }
+        parameters::check(&PARAMETERS, values)?;
         let [stages, heads, rows, key, key_registers, moves, compares, terms, ..] = values;
         let [.., register_file, reach, window, beat] = values;
         require(key_registers <= key, "key_register_bytes", format!("at most key_bytes, {key}"))?;
@@ -124,24 +118,14 @@ impl FromStr for Geometry {
     type Err = GeometryError;
 
     fn from_str(text: &str) -> Result<Self, GeometryError> {
-        let mut values = Self::default().values;
-        for setting in text.split(',').map(str::trim).filter(|setting| *setting != "default") {
-            let malformed = || GeometryError::NotASetting(setting.to_owned());
-            let (name, value) = setting.split_once('=').ok_or_else(malformed)?;
-            let place = PARAMETERS.iter().position(|p| p.0.eq_ignore_ascii_case(name.trim()));
-            let place = place.ok_or_else(|| GeometryError::Unknown(name.to_owned()))?;
-            values[place] = value.trim().parse().map_err(|_| malformed())?;
-        }
-        Self::new(values)
+        Self::new(parameters::parse(&PARAMETERS, text.split(','), GeometryError::Unknown)?)
     }
 }
 
 impl fmt::Display for Geometry {
     /// The alternate form, `{:#}`, names every parameter.
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let shown = self.parameters().zip(Self::default().values);
-        let shown = shown.filter(|((_, value), default)| f.alternate() || value != default);
-        let shown: Vec<_> = shown.map(|((name, value), _)| format!("{name}={value}")).collect();
+        let shown = parameters::settings(&PARAMETERS, self.values, f.alternate());
         f.pad(&if shown.is_empty() { "default".to_owned() } else { shown.join(",") })
     }
 }

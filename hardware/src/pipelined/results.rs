@@ -1,25 +1,15 @@
 //! What goes into the core beside a packet, and what comes out.
 
 use p3_tables::model::{Cell, Register};
-use p3_tables::{
-    Bits, Bytes, HeaderId, Parsed, ParsedLayer, RegisterValue, Setup, SetupError, Status,
-};
+use p3_tables::{Bytes, HeaderId, Parsed, ParsedLayer, Setup, SetupError, Status};
 
-use crate::configuration::id_byte;
+use crate::pipelined::configuration::id_byte;
+use crate::words::register_value;
 use crate::{Configuration, CoreError};
 
 /// A summary or a record: the header, the offset, and the bits above them.
 fn fields(word: u32) -> (Option<HeaderId>, Bytes, u32) {
     (HeaderId::new(word as u16 & 0xff), Bytes(word >> 8 & 0xfff), word >> 20)
-}
-
-fn value(words: &[u32], low: Bits, width: Bits) -> RegisterValue {
-    RegisterValue::from_words((0..width.0).step_by(64).map(Bits).map(|done| {
-        let from = low + done;
-        let three = words[from.get() / 32..].iter().take(3);
-        let three = three.rev().fold(0, |all, &word| all << 32 | u128::from(word));
-        (three >> (from.0 % 32)) as u64 & (width - done).mask()
-    }))
 }
 
 impl Configuration {
@@ -57,7 +47,7 @@ impl Configuration {
             for cell in Cell::ALL {
                 let base = cell.base(geometry.register_file);
                 let read = |Register { name, bits }: &Register| {
-                    (name.clone(), value(&record[1..], base + bits.offset, bits.width))
+                    (name.clone(), register_value(&record[1..], base + bits.offset, bits.width))
                 };
                 let tables = self.release().layers()[place].tables();
                 layer.registers.extend(tables.cell(cell).registers.iter().map(read));
