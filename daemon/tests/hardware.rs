@@ -246,3 +246,30 @@ fn a_mapped_file_that_is_no_known_core_is_refused_and_left_alone() {
         assert_eq!(usage.status, Some(2), "{usage:?}");
     }
 }
+
+#[test]
+#[ignore = "needs Verilator"]
+fn a_compact_core_runs_the_library_and_p4_as_software_does() {
+    let (site, model) = (Site::with_examples(), Model::start("compact"));
+    let (_daemon, chip) = (site.daemon(""), Running::server(&mut driver(&site, &model.address)));
+    site.json(&format!("device add chip {}", chip.address));
+    // The first packet's IPv4 header, after pcap's two headers and Ethernet's, gets version 5 and 16 bytes.
+    let mut packets = fs::read(example("sample.pcap")).unwrap();
+    packets[24 + 16 + 14] = 0x54;
+    fs::write(site.path("mixed.pcap"), packets).unwrap();
+    for spec in ["full", "p4/flows"] {
+        site.json(&format!("push {spec} --device chip local"));
+        let parse = |device| site.ctl(&format!("device parse {device} mixed.pcap")).ok().lines();
+        let results = parse("chip");
+        assert_eq!((&results, &results[0]["status"]), (&parse("local"), &"rejected".into()));
+        let stats = |device| site.json(&format!("device stats {device}"))["releases"].clone();
+        let active = |stats: Value| {
+            let active =
+                stats.as_array().unwrap().iter().find(|release| release["active"] == true).unwrap();
+            ["ok", "rejected", "headers", "reasons"].map(|key| active.get(key).unwrap().clone())
+        };
+        assert_eq!(active(stats("chip")), active(stats("local")));
+    }
+    site.save("large.p3", &p3_testkit::specs::overlapping(1, 2000));
+    site.ctl("push large --device chip").failed("steps, and the limit is 1024");
+}

@@ -128,3 +128,37 @@ fn explain_names_the_rows_and_their_lines() {
         .collect();
     assert_eq!(brief, [r#""a" "A" 1 null"#, r#""a" "B0" 2 4"#, r#""b" "A" 2 6"#]);
 }
+
+#[test]
+fn a_compact_target_reports_memories_and_clocks() {
+    let site = Site::with_examples();
+    let report =
+        site.json("compile specs/full.p3 --target compact,engines=1 --capture specs/sample.pcap");
+    let steps = &report["usage"][0];
+    assert!(steps["resource"] == "steps" && steps["need"].as_u64() <= steps["limit"].as_u64());
+    assert!(
+        report["capture"]["packets"] == 9
+            && report["capture"]["clocks"] == report["capture"]["steps"]
+    );
+    assert!(report["capture"]["most_steps"].as_u64() < report["longest_path"]["steps"].as_u64());
+    assert_eq!(
+        (&report["records"][0]["tag"], &report["records"][0]["header"]),
+        (&8.into(), &"ethernet".into())
+    );
+    assert!(
+        text(&site, "compile specs/edge.p3 --target compact --emit config")
+            .ok()
+            .out
+            .contains("\nBranches\n")
+    );
+
+    text(&site, "compile specs/full.p3 --target compact,steps=512")
+        .failed("the limit is 512 (`steps`)");
+    text(&site, "compile specs/edge.p3 --target default --capture specs/sample.pcap")
+        .failed("--target compact");
+    assert!(
+        text(&site, "compile specs/edge.p3 --target compact,rows=4")
+            .err
+            .contains("it has engines, steps")
+    );
+}

@@ -15,9 +15,7 @@ module p3_compact #(
     parameter WINDOW        = 256,
     parameter RESULT_BEATS  = 32,
     parameter PASS_ON_BEATS = 512,
-    parameter ID_BITS       = 8,
-    // An engine holds 2 ** BUFFER_BITS packets. With fewer than 16, it is not kept busy.
-    parameter BUFFER_BITS   = 4
+    parameter ID_BITS       = 8
 ) (
     input wire aclk,
     input wire aresetn,
@@ -76,6 +74,8 @@ module p3_compact #(
         end
     endgenerate
 
+    // An engine holds 16 packets: one for each stage of its ring, and two that are on their way in or out.
+    localparam BUFFER_BITS = 4;
     localparam COPIES = (ENGINES + 1) / 2;
     localparam STEP_BITS = $clog2(STEPS), BRANCH_BITS = $clog2(BRANCHES), TAG_BITS = $clog2(TAGS);
     localparam BEAT_BITS = $clog2(RESULT_BEATS);
@@ -199,7 +199,7 @@ module p3_compact #(
     wire [2*COPIES*128-1:0] steps;
     wire [2*COPIES*192-1:0] branches;
     wire [COPIES-1:0] turn_is_taken;
-    wire [ENGINES-1:0] uses_bank_0, uses_bank_1;
+    wire [ENGINES-1:0] uses_bank_0, uses_bank_1, holds_bank_0, holds_bank_1;
     wire [ENGINES*BEAT_BITS-1:0] last_beats;
     wire [BEAT_BITS-1:0] result_beat;
     wire [ENGINES*129-1:0] results;
@@ -228,6 +228,7 @@ module p3_compact #(
                 .step_at_0(step_at[n*(STEP_BITS+1)+:STEP_BITS+1]), .step_2(steps[128*n+:128]),
                 .branch_at_7(branch_at[n*(BRANCH_BITS+1)+:BRANCH_BITS+1]), .branch_9(branches[192*n+:192]),
                 .turn_is_taken_0(n % 2 == 0 && turn_is_taken[n/2]), .banks_in_use({uses_bank_1[n], uses_bank_0[n]}),
+                .banks_held({holds_bank_1[n], holds_bank_0[n]}),
                 .result_is_ready(result_is_ready[n]), .result_last_beat(last_beats[BEAT_BITS*n+:BEAT_BITS]),
                 .result_beat(result_beat), .result(results[129*n+:129]), .result_is_taken(result_is_taken[n])
             );
@@ -272,12 +273,16 @@ module p3_compact #(
         .bus_read(reads[32*PROBE+:32])
     );
 
-    // A program has its own first step, so the first header that p3_banks keeps is not used.
+    // A bank is written only when its last result has been counted. The engines have their own say as well,
+    // so that the program's safety rests on no count. The first header that p3_banks keeps is not used.
+    wire [1:0] is_drained;
+    assign writable = is_drained & ~{|holds_bank_1, |holds_bank_0};
+
     wire [6:0] unused_start;
     wire [31:0] unused_read;
     p3_banks #(.IN_FLIGHT((ENGINES << BUFFER_BITS) + 4)) banks (
         .clk(clk), .reset(reset), .switch_now(switch_now), .running(running), .active(active),
-        .writable(writable), .entering(|submit && running), .leaving(leaves_bank), .left_bank(result_bank),
+        .writable(is_drained), .entering(|submit && running), .leaving(leaves_bank), .left_bank(result_bank),
         .start(unused_start), .bus_select(1'b0), .bus_write(1'b0), .bus_bank(1'b0), .bus_data(bus_data[6:0]),
         .bus_read(unused_read)
     );

@@ -46,7 +46,8 @@ module p3_compact_egress #(
     reg is_reading, is_last_0;
     reg [ENGINE_BITS-1:0] engine_0;
     reg [BEAT_BITS-1:0] beat_0, beats_left_0;
-    wire has_room, reads_0 = is_reading && has_room, ends_0 = reads_0 && is_last_0;
+    wire has_room;
+    wire reads_0 = is_reading && has_room, ends_0 = reads_0 && is_last_0;
 
     // A packet's ticket is there long before its result.
     wire [ID_BITS+2:0] ticket_0;

@@ -33,7 +33,8 @@ module p3_compact_engine #(
     input  wire [        127:0] step_2,
     output wire [BRANCH_BITS:0] branch_at_7,
     input  wire [        191:0] branch_9,
-    output wire [          1:0] banks_in_use,
+    output wire [          1:0] banks_in_use,  // by a packet in the ring
+    output reg  [          1:0] banks_held,    // a clock ago, by such a packet or by one that waits
 
     output wire                 result_is_ready,
     output wire [BEAT_BITS-1:0] result_last_beat,
@@ -47,15 +48,32 @@ module p3_compact_engine #(
 
     // The packets that wait for a place in the ring.
 
-    wire is_waiting, waiting_names_header, waiting_has_tables, waiting_bank, unused_room;
+    wire is_waiting, waiting_names_header, admits, unused_room;
     wire [9:0] waiting_length;
-    wire admits;
-    p3_fifo #(.WIDTH(13), .AT_BITS(BUFFER_BITS)) queue (
-        .clk(clk), .reset(reset), .push(submit), .has_room(unused_room),
-        .in({submit_length, submit_names_header, submit_has_tables, submit_bank}),
-        .out({waiting_length, waiting_names_header, waiting_has_tables, waiting_bank}),
-        .valid(is_waiting), .pop(admits)
+    p3_fifo #(.WIDTH(11), .AT_BITS(BUFFER_BITS)) queue (
+        .clk(clk), .reset(reset), .push(submit), .in({submit_length, submit_names_header}), .has_room(unused_room),
+        .valid(is_waiting), .out({waiting_length, waiting_names_header}), .pop(admits)
     );
+
+    // Their banks are not in the queue, where they could not all be seen at once. These have a bit for each buffer.
+    localparam BUFFERS = 1 << BUFFER_BITS;
+    reg [BUFFERS-1:0] last_submitted, next_admitted, wants_bank_0, wants_bank_1;
+    wire [BUFFERS-1:0] submitted = {last_submitted[BUFFERS-2:0], last_submitted[BUFFERS-1]};
+    wire [BUFFERS-1:0] comes = submit && submit_has_tables ? submitted : {BUFFERS{1'b0}};
+    wire [BUFFERS-1:0] goes = admits ? next_admitted : {BUFFERS{1'b0}};
+    wire waiting_bank = |(wants_bank_1 & next_admitted);
+    wire waiting_has_tables = waiting_bank || |(wants_bank_0 & next_admitted);
+    always @(posedge clk) begin
+        if (submit) last_submitted <= submitted;
+        if (admits) next_admitted <= {next_admitted[BUFFERS-2:0], next_admitted[BUFFERS-1]};
+        wants_bank_0 <= wants_bank_0 & ~goes | (submit_bank ? {BUFFERS{1'b0}} : comes);
+        wants_bank_1 <= wants_bank_1 & ~goes | (submit_bank ? comes : {BUFFERS{1'b0}});
+        banks_held <= banks_in_use | {|wants_bank_1, |wants_bank_0};
+        if (reset) begin
+            {last_submitted, next_admitted} <= {1'b1, {2 * BUFFERS - 2{1'b0}}, 1'b1};
+            {wants_bank_0, wants_bank_1} <= {2 * BUFFERS{1'b0}};
+        end
+    end
 
     // A packet's state. In these three, bit N is for the packet at stage N.
     reg [13:0] is_live, has_tables, bank;

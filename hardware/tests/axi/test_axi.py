@@ -86,7 +86,11 @@ if __name__ == "__main__":
     rtl = Path(__file__).parents[2] / "rtl"
     runner = get_runner("icarus")
     runner.build(
-        verilog_sources=[rtl / "p3_banks.v", rtl / "p3_control.v", *rtl.glob("compact/*.v")],
+        verilog_sources=[
+            rtl / "p3_banks.v",
+            rtl / "p3_control.v",
+            *rtl.glob("compact/*.v"),
+        ],
         hdl_toplevel="p3_compact",
         parameters={"ENGINES": 2},
         build_args=["-g2005"],

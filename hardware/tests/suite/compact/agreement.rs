@@ -96,7 +96,8 @@ fn on_real_captures() {
 #[test]
 #[ignore = "needs Verilator"]
 fn on_a_packet_for_every_reachable_row_of_every_example() {
-    let mut rig = Rig::new("compact");
+    // Some rows lie deep in a packet.
+    let mut rig = Rig::new("compact,window=512,result_beats=64");
     for name in EXAMPLES {
         let build = build_file(example(name));
         let made = p3_verify::row_packets(build.release().unwrap(), Duration::from_secs(900));

@@ -31,9 +31,11 @@ fn yosys_proves_that_no_bank_is_written_while_a_packet_uses_it_and_finds_a_plant
 
     let copy = tempfile::tempdir().unwrap();
     Ran::of(Command::new("cp").arg("-R").arg(root().join("hardware/.")).arg(copy.path())).ok();
-    let banks = copy.path().join("rtl/p3_banks.v");
-    let hasty = std::fs::read_to_string(&banks).unwrap().replace("packets == 0 && ", "");
-    std::fs::write(banks, hasty).unwrap();
+    // The engine forgets the packets that wait for a place in its ring.
+    let engine = copy.path().join("rtl/compact/p3_compact_engine.v");
+    let hasty =
+        std::fs::read_to_string(&engine).unwrap().replace(" | {|wants_bank_1, |wants_bank_0}", "");
+    std::fs::write(engine, hasty).unwrap();
     prove(copy.path()).failed("a bank can be written");
 }
 
