@@ -1,5 +1,5 @@
 // A P3 packet parser: a pipeline of layer stages that run whatever tables are loaded into them.
-// This is the top module. docs/hardware.md describes its ports, registers and words.
+// This is the top module. docs/pipelined-core.md describes its ports, registers and words.
 
 `default_nettype none
 

@@ -1,4 +1,4 @@
-//! Rows as the 32-bit words that the core stores. `docs/hardware.md` gives the formats.
+//! Rows as the 32-bit words that the core stores. `docs/pipelined-core.md` gives the formats.
 
 use p3_tables::Bits;
 use p3_tables::model::{Cell, Relation};

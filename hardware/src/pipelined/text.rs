@@ -1,4 +1,4 @@
-//! The configuration file. `docs/hardware.md` describes the form.
+//! The configuration file. `docs/pipelined-core.md` describes the form.
 
 use std::fmt::{self, Display, Formatter};
 
