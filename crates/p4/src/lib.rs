@@ -49,7 +49,7 @@ const FIRST_HEAD: &str = "start";
 
 /// Whether the file at `path` is taken as P4.
 pub fn is_p4(path: &str) -> bool {
-    std::path::Path::new(path).extension().is_some_and(|ending| ending == "p4")
+    std::path::Path::new(path).extension().is_some_and(|ending| ending.eq_ignore_ascii_case("p4"))
 }
 
 /// Whether `file`, in P3 or in P4, is a spec, and not a part for others to use. A P4 file is one if it
