@@ -6,7 +6,7 @@ use p3_process::ServerOptions;
 use p3_store::Retention;
 use p3_transport::Address;
 
-/// Watches P3 specs, recompiles the layers that change, and rolls the tables out to devices.
+/// Watches P3 and P4 specs, recompiles the layers that change, and rolls the tables out to devices.
 #[derive(Debug, clap::Parser)]
 #[command(name = "p3d", version, after_help = "Example:\n  p3d --watch examples --follow full")]
 pub struct Options {

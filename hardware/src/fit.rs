@@ -149,7 +149,7 @@ impl fmt::Display for Usage {
         }
         let (_, noun, parameter, _) = self.resource.facts(&Geometry::default());
         if self.limit == 0 && parameter.is_none() {
-            return write!(f, " uses {noun}, which the core cannot do");
+            return write!(f, " uses {noun}, which the core cannot do; the compact core can");
         }
         write!(f, " needs {} {noun}, and the limit is {}", self.need, self.limit)?;
         parameter.map_or(Ok(()), |parameter| write!(f, " (`{parameter}`)"))

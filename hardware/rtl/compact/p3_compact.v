@@ -100,7 +100,7 @@ module p3_compact #(
     reg bus_done;
     reg [31:0] bus_read, geometry;
     wire switch_now, running, active, probe_packet, probe_inputs, probe_send, probe_busy;
-    wire [1:0] writable;
+    reg [1:0] writable;
 
     always @*
         case (bus_at[3:0])
@@ -276,7 +276,7 @@ module p3_compact #(
     // A bank is written only when its last result has been counted. The engines have their own say as well,
     // so that the program's safety rests on no count. The first header that p3_banks keeps is not used.
     wire [1:0] is_drained;
-    assign writable = is_drained & ~{|holds_bank_1, |holds_bank_0};
+    always @(posedge clk) writable <= is_drained & ~{|holds_bank_1, |holds_bank_0};
 
     wire [6:0] unused_start;
     wire [31:0] unused_read;

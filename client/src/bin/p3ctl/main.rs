@@ -31,7 +31,7 @@ use crate::daemon::Server;
 use crate::failure::Failure;
 use crate::output::{Format, Output};
 
-/// Checks, compiles and runs P3 specs, and rolls them out through p3d.
+/// Checks, compiles and runs P3 and P4 specs, and rolls them out through p3d.
 #[derive(Parser)]
 #[command(
     name = "p3ctl",

@@ -8,7 +8,7 @@ use p3_tables::{RegisterValue, Status};
 use p3_transport::Address;
 use p3dev::{Backend, CoreAddress, Fpga, Kernel, Software};
 
-/// A P3 device, in software, in the kernel or over the hardware core. It parses packets with the
+/// A P3 device, in software, in the kernel or over a hardware core. It parses packets with the
 /// release that p3d pushes to it, and goes on doing so with no daemon.
 #[derive(clap::Parser)]
 #[command(
