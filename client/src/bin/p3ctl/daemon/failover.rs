@@ -68,12 +68,12 @@ impl Daemons {
         let (head, body) = call.into_parts();
         let may_repeat = !ONLY_ONCE.iter().any(|name| head.uri.path().ends_with(name));
         let call = http::Request::from_parts(head, body.collect().await?.to_bytes());
-        let (mut since, mut has_begun) = (None, false);
+        let (mut since, mut has_begun, mut moves_on) = (None, false, false);
         loop {
             // The last that a daemon said, which tells more than a connection's fault.
             let (mut told, mut fault, mut is_worth_a_round) = (None, None, false);
             for _ in 0..self.all.len() {
-                if told.is_some() || fault.is_some() || since.is_some() {
+                if moves_on {
                     self.current.store((self.current() + 1) % self.all.len(), Ordering::Relaxed);
                 }
                 let setback = match self.attempt(&call).await {
@@ -87,6 +87,8 @@ impl Daemons {
                     }
                     Err(error) => Setback::of_connection(&**fault.insert(error)),
                 };
+                // A daemon that has just seen the lead change knows where it went.
+                moves_on = !(setback.will_pass && setback.has_begun);
                 has_begun |= setback.has_begun;
                 is_worth_a_round |= setback.will_pass;
                 if has_begun && !may_repeat {
