@@ -133,7 +133,7 @@ fn only_an_operator_changes_anything() {
                 DeviceServiceClient::new(connect(&device)),
             );
             let changing = [
-                errors!(control, build add_device update_device remove_device parse_on_device push rollback follow confirm abort backup),
+                errors!(control, build publish add_device update_device remove_device parse_on_device push rollback follow confirm abort backup),
                 errors!(direct, stage commit abort set_owner parse shadow),
             ];
             let reading = [
