@@ -92,8 +92,8 @@ impl Cluster {
             Standing::CutOff(why) => cut_off(why.to_string()),
             Standing::Follows(leader) => {
                 tracing::info!(leader = ?leader.address, "standing by");
-                let address = leader.address.parse().unwrap_or(Address::Unix(Default::default()));
-                Post::Standby(leader, p3_transport::connect(&address, makings.links.tls.as_ref()))
+                let channel = makings.links.channel(&leader.address);
+                Post::Standby(leader, channel)
             }
             Standing::Leads(lead) => {
                 post.send_replace(Post::Between);

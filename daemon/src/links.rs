@@ -1,4 +1,4 @@
-//! Channels to devices. `local` is reached by the same calls as any other, in memory.
+//! Channels to devices and to other daemons. `local` is reached by the same calls as any other, in memory.
 
 use std::sync::Arc;
 
@@ -13,12 +13,19 @@ pub const LOCAL: &str = "local";
 #[derive(Clone)]
 pub struct Links {
     local: Channel,
-    pub tls: Option<Tls>,
+    tls: Option<Tls>,
 }
 
 impl Links {
     pub fn new(local: Arc<Device>, tls: Option<Tls>) -> Self {
         Self { local: p3_transport::connect_in_process(p3dev::routes(local)), tls }
+    }
+
+    /// A channel to a device or to another daemon. Addresses are checked before they are stored, and one
+    /// that is no address all the same leads nowhere.
+    pub fn channel(&self, address: &str) -> Channel {
+        let address = address.parse().unwrap_or_else(|_| Address::Unix(Default::default()));
+        p3_transport::connect(&address, self.tls.as_ref())
     }
 }
 
@@ -26,11 +33,6 @@ impl Connector for Links {
     type Link = GrpcLink;
 
     fn link(&self, address: &str) -> GrpcLink {
-        if address == LOCAL {
-            return GrpcLink::new(self.local.clone());
-        }
-        // Addresses are checked when a device is added. One that is not, leads nowhere.
-        let address = address.parse().unwrap_or_else(|_| Address::Unix(Default::default()));
-        GrpcLink::new(p3_transport::connect(&address, self.tls.as_ref()))
+        GrpcLink::new(if address == LOCAL { self.local.clone() } else { self.channel(address) })
     }
 }
