@@ -8,7 +8,6 @@ use std::time::{Duration, SystemTime};
 use p3_store::Ledger;
 use p3_store::records::{Generation, Version};
 use tokio::sync::Notify;
-use tokio_util::sync::CancellationToken;
 
 use crate::machine::{Input, Place};
 use crate::run::Run;
@@ -31,7 +30,6 @@ pub(crate) struct Context {
     /// The highest that this ledger has used, or any device has shown.
     generation: AtomicU64,
     random: Mutex<fastrand::Rng>,
-    pub stop: CancellationToken,
 }
 
 impl Context {
@@ -48,7 +46,6 @@ impl Context {
             identities: Mutex::default(),
             generation: newest.unwrap_or_default().0.into(),
             random: Mutex::new(fastrand::Rng::with_seed(settings.seed)),
-            stop: settings.stop.clone(),
             ledger,
             settings,
         }))
@@ -56,7 +53,7 @@ impl Context {
 
     /// Runs `work` until it ends or the fleet stops.
     pub fn spawn(&self, work: impl Future<Output = ()> + Send + 'static) {
-        let stop = self.stop.clone();
+        let stop = self.settings.stop.clone();
         tokio::spawn(async move {
             tokio::select! {
                 biased;

@@ -73,7 +73,7 @@ impl<C: Connector> Fleet<C> {
 
     /// Ends all work at once. This is as safe as a crash: the next start goes on from the ledger.
     pub fn stop(&self) {
-        self.context.stop.cancel();
+        self.context.settings.stop.cancel();
     }
 
     /// Runs `work` to its end, even if the caller stops waiting.

@@ -124,7 +124,12 @@ impl<C: Connector> Fleet<C> {
 
     async fn outcome(&self, run: &Run) -> Result<Rollout, DeployError> {
         let outcome = run.outcome(self.context.settings.patience);
-        self.context.stop.run_until_cancelled(outcome).await.unwrap_or(Err(DeployError::Stopping))
+        self.context
+            .settings
+            .stop
+            .run_until_cancelled(outcome)
+            .await
+            .unwrap_or(Err(DeployError::Stopping))
     }
 
     /// The rollout with this number, or else the only running one that `picks` holds for.
