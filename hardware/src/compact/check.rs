@@ -12,7 +12,7 @@ use p3_tables::model::{Cell, Command, HeadIndex, Length, Operand, Row, Segment, 
 use p3_tables::{Bits, HeaderId, Release};
 
 use super::Program;
-use super::layout::{CELLS, Exit, RegisterWord, Station, exit_of_row, words_read};
+use super::layout::{CELLS, Exit, RegisterWord, Station, exit_of_row, reason_of, words_read};
 use super::lower::{first_exit, first_headers};
 use super::machine::{Ending, LANES, Machine};
 use super::step::{Label, part};
@@ -250,12 +250,10 @@ impl Checker<'_> {
             entry.and_then(|(entry, _)| entry.head_length.as_ref()).map(|own| inputs.sum(own));
         let end =
             entry.and_then(|(_, extension)| extension.end.as_ref()).map(|end| inputs.sum(end));
-        let reason = entry.and_then(|(_, extension)| extension.reject.as_ref());
+        let reason = entry.and_then(|(_, extension)| reason_of(self.release, extension));
         if size > left {
             return Some(Outcome::Stops(Ending::Truncated, 0));
-        } else if let Some(reason) =
-            self.release.reasons().iter().position(|known| Some(known) == reason)
-        {
+        } else if let Some(reason) = reason {
             return Some(Outcome::Stops(
                 Ending::Rejected,
                 self.program.layout.reject_tag(station, reason),

@@ -3,6 +3,7 @@
 
 use std::collections::BTreeSet;
 
+use p3_tables::extension::Extension;
 use p3_tables::model::{Cell, Command, HeadIndex, Row, Segment, Source as From};
 use p3_tables::{Bits, HeaderId, Release};
 
@@ -92,6 +93,12 @@ pub(super) fn words_read(
     bits.map(|bit| locate(release, layer, Bits(bit)).0).collect()
 }
 
+/// Which of the release's reasons an entry rejects for.
+pub(super) fn reason_of(release: &Release, extension: &Extension) -> Option<usize> {
+    let reason = extension.reject.as_ref()?;
+    release.reasons().iter().position(|known| known == reason)
+}
+
 fn inputs_read(release: &Release) -> Vec<usize> {
     let first = release.layers().first().map(|layer| layer.extended_tables());
     let segments = first
@@ -154,10 +161,7 @@ impl Layout {
                         written.extend(
                             targets.flat_map(|bits| bits.offset.0 / 32..bits.end().0.div_ceil(32)),
                         );
-                        let reason = release
-                            .reasons()
-                            .iter()
-                            .position(|it| Some(it) == extension.reject.as_ref());
+                        let reason = reason_of(release, extension);
                         rejects.extend(reason.map(|reason| (records.len(), reason)));
                     }
                     words.extend(written.into_iter().map(|word| (cell, Bits(32 * word))));

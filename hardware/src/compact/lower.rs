@@ -13,7 +13,9 @@ use p3_tables::{HeaderId, Release};
 
 use super::decide::{Rule, decide};
 use super::graph::{Graph, MOST_STEPS};
-use super::layout::{CELLS, Exit, Layout, RegisterWord, Station, exit, exit_of_row, words_read};
+use super::layout::{
+    CELLS, Exit, Layout, RegisterWord, Station, exit, exit_of_row, reason_of, words_read,
+};
 use super::step::{Bit, Case, Effect, FAR, Field, Label, Source, Step};
 use super::sums::{Linear, Word, fields};
 
@@ -136,11 +138,11 @@ impl Head<'_> {
                     })
                 });
                 let exit =
-                    row.map_or(Exit::Done(None), |row| exit_of_row(self.release, layer, row));
+                    || row.map_or(Exit::Done(None), |row| exit_of_row(self.release, layer, row));
                 rules.push(Rule {
                     tests,
                     work: Some(work),
-                    then: after.unwrap_or_else(|| lowered.label(exit)),
+                    then: after.unwrap_or_else(|| lowered.label(exit())),
                 });
                 if lowered.graph.len() + works.iter().map(Vec::len).sum::<usize>() > MOST_STEPS {
                     return None;
@@ -177,9 +179,8 @@ impl Head<'_> {
         carried: &BTreeSet<RegisterWord>,
     ) -> Vec<Step> {
         let (cell, size) = (CELLS[place], self.tables.heads[self.station.head.get()].size().0);
-        let reason = entry.and_then(|(_, extension)| extension.reject.as_ref());
-        if let Some(reason) = self.release.reasons().iter().position(|known| Some(known) == reason)
-        {
+        let reason = entry.and_then(|(_, extension)| reason_of(self.release, extension));
+        if let Some(reason) = reason {
             let tag = self.layout.reject_tag(self.station, reason);
             return vec![Step { effect: Effect::Reject, tag, size, ..Step::default() }];
         }
